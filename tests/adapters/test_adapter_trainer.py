@@ -62,9 +62,11 @@ def test_trainer_equals_a_loop_with_the_same_schedule_clipping_and_decay(tmp_pat
 @pytest.mark.parametrize("options", [{"share": "b1"}, {"parametrization": "cayley"}], ids=str)
 def test_resuming_is_exact(options, tmp_path):
     whole, resumed = small(**options), small(seed=1, **options)
-    prepare_trainer(trainer_for(whole, tmp_path, save_strategy="steps", save_steps=2)).train()
-    prepare_trainer(trainer_for(resumed, tmp_path)).train(str(tmp_path / "checkpoint-2"))
-    apart(trained(whole), trained(small(**options)), distance=1e-3)
+    saving = trainer_for(whole, tmp_path, save_strategy="steps", save_steps=2)
+    prepare_trainer(saving, euclidean_lr=1e-2).train()
+    resuming = prepare_trainer(trainer_for(resumed, tmp_path), euclidean_lr=1e-2)
+    resuming.train(str(tmp_path / "checkpoint-2"))
+    apart(trained(whole), trained(small(**options)))
     assert torch.equal(trained(resumed), trained(whole))
 
 
