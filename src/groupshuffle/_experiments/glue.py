@@ -55,8 +55,8 @@ class Cell:
     def best_rate(self) -> float | None:
         """The first of those at which no seed has collapsed, or failing that the very first."""
         ranked = self.ranked_rates()
-        stable = [lr for lr in ranked if not any(run["collapsed"] for run in self.results(lr))]
-        return next(iter(stable or ranked), None)
+        stable = (lr for lr in ranked if not any(run["collapsed"] for run in self.results(lr)))
+        return next(stable, ranked[0] if ranked else None)
 
     def results(self, lr: float) -> list[Result]:
         return [result for seed in self.seeds if (result := self.result(lr, seed))]

@@ -1,5 +1,6 @@
 """The methods that the GLUE protocol compares: an adapter, its optimisers and a grid of rates."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -56,8 +57,8 @@ def _beside_adamw(
     return optimizers
 
 
-def _adamw(parameters: list[Any], lr: float) -> Optimizer:
-    return AdamW(parameters, lr, weight_decay=0.0, fused=True)
+def _adamw(parameters: list[Any], lr: float, weight_decay: float = 0.0) -> Optimizer:
+    return AdamW(parameters, lr, weight_decay=weight_decay, fused=True)
 
 
 def _sgd(parameters: list[Any], lr: float) -> Optimizer:
@@ -68,10 +69,8 @@ def _riemannian_sgd(parameters: list[Any], lr: float) -> Optimizer:
     return optim.RiemannianSGD(parameters, lr, momentum=MOMENTUM)
 
 
-def _decaying_adamw(parameters: list[Any], lr: float) -> Optimizer:
-    # At the middle of its grid this shrinks a rotation as fast as the default optimiser does.
-    return AdamW(parameters, lr, weight_decay=4.0, fused=True)
-
+# At the middle of its grid this shrinks a rotation as fast as the default optimiser does.
+_decaying_adamw = functools.partial(_adamw, weight_decay=4.0)
 
 METHODS = {
     "gs": Method("riemannian", _default, (4e-3, 8e-3, 1.6e-2)),
