@@ -24,6 +24,19 @@ def test_a_regressor_learns_labels_far_from_zero(regressor):
     assert "accuracy" not in result
 
 
+@pytest.mark.parametrize("labels", [("no", "yes"), (0.5, 7.25, 3.5)], ids=["classes", "scores"])
+@pytest.mark.parametrize("has_signal", [False, True])
+def test_a_model_that_learnt_nothing_is_saved_with_a_warning(bert, tmp_path, labels, has_signal):
+    words = ("bad", "good", "fine") if has_signal else ("film",) * 3
+    rows = [(f"the {word}", label) for word, label in zip(words, labels, strict=False)]
+    data = write_csv(tmp_path / "data.csv", [("text", "label"), *rows * 48])
+    files = "--model", bert, "--train", data, "--eval", data, "--out", tmp_path / "out"
+    flags = "--epochs", 5, "--batch-size", 6, "--lr", 0.02, "--euclidean-lr", 0.01
+    notes = succeed("finetune", *files, *flags).err
+    assert ("try more --epochs, or an --lr below 0.02" not in notes) is has_signal
+    assert weights(tmp_path / "out")
+
+
 def test_a_language_model_learns(writer):
     result = metrics(writer)
     assert result["loss"] < 0.5 * result["history"]["train_loss"][0]

@@ -11,7 +11,8 @@ from tiny_models import fail, save_model, sentences, succeed
 from groupshuffle._experiments import glue, glue_methods
 from groupshuffle._experiments.glue_presets import METHOD_NAMES, PRESETS, Protocol
 from groupshuffle._experiments.glue_report import write_report
-from groupshuffle._experiments.glue_runs import Runner, has_collapsed
+from groupshuffle._experiments.glue_runs import Runner
+from groupshuffle._training.collapse import has_collapsed
 from groupshuffle._training.encoding import Dataset
 from groupshuffle._training.evaluation import evaluate
 from groupshuffle._training.files import read_json, write_json

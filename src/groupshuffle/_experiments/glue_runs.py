@@ -4,13 +4,11 @@ import copy
 import hashlib
 import json
 import logging
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.stats
 import torch
 
 from groupshuffle import __version__
@@ -20,10 +18,11 @@ from groupshuffle._readers.examples import ExampleReader
 from groupshuffle._readers.labels import Labels
 from groupshuffle._training import models
 from groupshuffle._training.checkpoint import Checkpoint
+from groupshuffle._training.collapse import has_collapsed
 from groupshuffle._training.encoding import Dataset, encode, hold_out
 from groupshuffle._training.evaluation import evaluate
 from groupshuffle._training.files import write_json
-from groupshuffle._training.loop import WARMUP_FRACTION, History, Schedule, Training
+from groupshuffle._training.loop import WARMUP_FRACTION, Schedule, Training
 from groupshuffle._training.processes import Process
 
 _log = logging.getLogger(__name__)
@@ -158,15 +157,3 @@ class Runner:
             layers, _ = self._gs_layers({"kind": "riemannian"})
             options["target_modules"] = list(layers)
         return models.attach(base, adapter_config(run["adapter"], options), self.process.device)
-
-
-def has_collapsed(history: History, holdout: dict[str, float], train: Dataset) -> bool:
-    """Whether a run diverged, gives one answer to everything, or fits no better than that would."""
-    if history.diverged or not math.isfinite(holdout["loss"]):
-        return True
-    targets = np.array(train.targets)
-    is_regression = "pearson" in holdout
-    constant_loss = targets.var() if is_regression else scipy.stats.entropy(np.bincount(targets))
-    final_loss = np.mean(history.losses[-max(len(history.losses) // 5, 1) :])
-    correlation = holdout["pearson" if is_regression else "matthews"]
-    return bool(correlation == 0 or final_loss > 0.99 * constant_loss)

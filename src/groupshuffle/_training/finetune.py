@@ -15,6 +15,7 @@ from groupshuffle import optim
 from groupshuffle._readers.examples import Examples
 from groupshuffle._training import models
 from groupshuffle._training.checkpoint import Checkpoint
+from groupshuffle._training.collapse import fits_like_a_constant
 from groupshuffle._training.curves import draw_history
 from groupshuffle._training.encoding import Dataset, encode, hold_out
 from groupshuffle._training.evaluation import evaluate
@@ -85,6 +86,11 @@ def finetune(
             raise ValueError(
                 f"the loss was not finite at step {len(history.losses)}; "
                 "lower --lr and --euclidean-lr, or set --max-grad-norm"
+            )
+        if task.labels is not None and fits_like_a_constant(history, train_set):
+            _log.warning(
+                "the model fits the training data no better than one answer to everything would; "
+                f"try more --epochs, or an --lr below {optimizer.defaults['lr']:g}"
             )
         metrics = {
             **history.evaluations[-1],
