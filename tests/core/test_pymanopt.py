@@ -4,6 +4,7 @@ import numpy as np
 import pymanopt
 import pytest
 import torch
+from matplotlib import pyplot
 from oracle import assert_close, case
 from pymanopt.tools import diagnostics
 
@@ -57,6 +58,7 @@ def test_hessian_is_the_projected_derivative_of_the_gradient(layout, group):
     assert_close(tensors(M.projection(x, M.embedding(x, v))), tensors(v))
 
 
+@pytest.mark.filterwarnings("ignore:divide by zero encountered in log10")
 @pytest.mark.parametrize(("layout", "group"), [("disjoint", "SO"), ("overlap", "U")])
 def test_the_checks_of_pymanopt_pass(layout, group, capsys):
     oracle = case(layout, group)
@@ -69,7 +71,11 @@ def test_the_checks_of_pymanopt_pass(layout, group, capsys):
     residuals = re.findall(r"(?:close to 0:|Residual:| =) (\S+)\.\n", capsys.readouterr().out)
     assert len(residuals) == 4 and max(abs(float(value)) for value in residuals) < 1e-12
     diagnostics.check_retraction(M)
-    assert float(re.search(r"the slope is: (\S+)\.\n", capsys.readouterr().out)[1]) > 1.95
+    steps, errors = pyplot.gca().lines[0].get_data()
+    pyplot.close("all")
+    # pymanopt's own slope is NaN if the error rounds to zero at one of its tiny steps.
+    above_rounding = (steps > 5e-4) & (steps < 5e-3)
+    assert np.polyfit(np.log(steps[above_rounding]), np.log(errors[above_rounding]), 1)[0] > 1.95
 
 
 @cases
