@@ -14,6 +14,7 @@ from groupshuffle._factor.coupling import Coupling
 from groupshuffle._factor.inputs import as_matrix, norm, widened
 from groupshuffle._factor.polishing import Iterate
 from groupshuffle._factor.search import Search
+from groupshuffle._kernels.precision import full_precision
 from groupshuffle._layout import BlockSize, Indices, Share, positive_int
 from groupshuffle._modules.orthogonal import GSOrthogonal
 
@@ -92,11 +93,7 @@ def nearest(
         raise ValueError(f"target is complex, so group must be 'U' or 'SU', not {group!r}")
     n = len(matrix)
     # Blocks are made outside inference mode, so that the layer can be trained afterwards.
-    with (
-        torch.inference_mode(False),
-        torch.no_grad(),
-        torch.autocast(matrix.device.type, enabled=False),
-    ):
+    with torch.inference_mode(False), torch.no_grad(), full_precision(matrix.device):
         structure = (block_size, group, share, permutation, perm_in, perm_out, retraction)
         layer = FittedOrthogonal(n, *structure, dtype=matrix.dtype, device=matrix.device)
         layout = layer.manifold.layout

@@ -1,20 +1,13 @@
 """Functions of square blocks, batched over (..., b, b)."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from groupshuffle._kernels.precision import full_precision
+
 RETRACTIONS = ("cayley", "exp", "polar", "newton-schulz")
-
-
-def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    """Blocks multiplied in half precision would not stay orthogonal."""
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
 
 
 def eye_like(blocks: Tensor) -> Tensor:
@@ -40,13 +33,15 @@ def shorten(blocks: Tensor, limit: float) -> Tensor:
 
 def orthogonality_error(blocks: Tensor) -> Tensor:
     """The largest entry of |BᴴB − I|."""
-    return (blocks.mH @ blocks - eye_like(blocks)).abs().amax()
+    with full_precision(blocks.device):
+        return (blocks.mH @ blocks - eye_like(blocks)).abs().amax()
 
 
 def polar_factor(blocks: Tensor) -> Tensor:
     """The nearest orthogonal or unitary matrix to each block."""
-    left, _, right = torch.linalg.svd(blocks, full_matrices=False)
-    return left @ right
+    with full_precision(blocks.device):
+        left, _, right = torch.linalg.svd(blocks, full_matrices=False)
+        return left @ right
 
 
 def polish(blocks: Tensor) -> Tensor:

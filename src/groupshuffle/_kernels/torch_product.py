@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from groupshuffle._kernels.blocks import without_autocast
+from groupshuffle._kernels.precision import without_autocast
 from groupshuffle._layout import Layout
 
 Gradients = tuple[Tensor | None, Tensor | None, Tensor | None, Tensor | None, Tensor | None]

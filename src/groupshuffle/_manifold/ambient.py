@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from groupshuffle._kernels.blocks import skew, without_autocast
+from groupshuffle._kernels.blocks import skew
+from groupshuffle._kernels.precision import full_precision
 from groupshuffle._layout import Layout
 from groupshuffle._manifold.geometry import Blocks, Pair
 
@@ -32,7 +33,7 @@ def dense(layout: Layout, blocks: Blocks) -> Tensor:
     first, second = _untied(layout, blocks)
     indices = layout.indices(first.device)
     rows = _block_diagonal(first)[indices.gather_mid].unflatten(0, (layout.k2, layout.b2))
-    with without_autocast(first.device):
+    with full_precision(first.device):
         core = (second @ rows).flatten(0, 1)
     return core[indices.gather_out][:, indices.perm_in]
 

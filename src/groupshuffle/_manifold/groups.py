@@ -6,12 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from groupshuffle._kernels.blocks import (
-    determinant_sign,
-    orthogonality_error,
-    unit_determinant,
-    without_autocast,
-)
+from groupshuffle._kernels.blocks import determinant_sign, orthogonality_error, unit_determinant
+from groupshuffle._kernels.precision import full_precision
 
 GROUPS = ("SO", "O", "U", "SU")
 Device = torch.device | str | int | None
@@ -54,9 +50,9 @@ def random_blocks(
 ) -> Tensor:
     """Blocks drawn uniformly (by Haar measure) from `group`."""
     source = device if generator is None else generator.device
-    blocks, upper = torch.linalg.qr(
-        torch.randn(*shape, dtype=dtype, device=source, generator=generator)
-    )
+    noise = torch.randn(*shape, dtype=dtype, device=source, generator=generator)
+    with full_precision(noise.device):
+        blocks, upper = torch.linalg.qr(noise)
     blocks = blocks * upper.diagonal(dim1=-2, dim2=-1).sgn()[..., None, :]
     if group in ("SO", "SU"):
         blocks[..., 0] *= determinant_sign(blocks).conj()[..., None]
@@ -68,8 +64,7 @@ def membership_fault(blocks: Tensor, group: str, tolerance: float = 1e-3) -> str
     blocks = blocks.detach()
     if not blocks.isfinite().all():
         return "holds NaN or infinite values"
-    with without_autocast(blocks.device):
-        error = float(orthogonality_error(blocks))
+    error = float(orthogonality_error(blocks))
     if error > tolerance:
         kind = "unitary" if blocks.is_complex() else "orthogonal"
         return f"is not {kind} (an entry of BᴴB − I is {error:.1e})"

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from groupshuffle._kernels.blocks import RETRACTIONS, skew, without_autocast
+from groupshuffle._kernels.blocks import RETRACTIONS, skew
+from groupshuffle._kernels.precision import full_precision
 from groupshuffle._layout import BlockSize, Indices, Share, make_layout
 from groupshuffle._manifold import ambient, geodesics, logarithm
 from groupshuffle._manifold.equations import dimension
@@ -124,7 +125,7 @@ class GSManifold:
     def embed(self, x: Sequence[Tensor], v: Sequence[Tensor]) -> Tensor:
         """The n × n matrix of a tangent vector at `x`."""
         x = self._pair(x, "x")
-        with without_autocast(x[0].device):
+        with full_precision(x[0].device):
             first, second = self._geometry.rotate(x, self._pair(v, "v", x))
         return self.dense((first, x[1])) + self.dense((x[0], second))
 
@@ -137,7 +138,7 @@ class GSManifold:
             raise ValueError(f"Z must have shape {(self.n, self.n)}, got {tuple(Z.shape)}")
         if Z.dtype not in (x[0].dtype, x[0].dtype.to_real()):
             raise TypeError(f"Z has dtype {Z.dtype} but x has {x[0].dtype}; convert one of them")
-        with without_autocast(Z.device):
+        with full_precision(Z.device):
             return self._geometry.solve(ambient.covector(self.layout, x, Z.to(x[0].dtype)))
 
     def gradient(self, f: Callable[[Pair], Tensor], x: Sequence[Tensor]) -> Pair:
@@ -149,7 +150,7 @@ class GSManifold:
             raise ValueError("f must return a real scalar tensor")
         if not value.requires_grad:
             raise ValueError("f must compute its result from its argument with torch operations")
-        with torch.no_grad(), without_autocast(first.device):
+        with torch.no_grad(), full_precision(first.device):
             euclidean = torch.autograd.grad(value, (first, second), materialize_grads=True)
             return self._geometry.solve(self._geometry.covector((first, second), euclidean))
 
@@ -161,7 +162,7 @@ class GSManifold:
     def retract(self, x: Sequence[Tensor], v: Sequence[Tensor]) -> Pair:
         """The point (R(Ω1)·B1, B2·R(C2)), where R is the manifold's retraction."""
         x, geometry = self._pair(x, "x"), self._geometry
-        with without_autocast(x[0].device):
+        with full_precision(x[0].device):
             rotations = geometry.rotations(map(skew, self._pair(v, "v", x)))
             first, second = geometry.repair(geometry.rotate(x, rotations))
         return first, second
@@ -170,7 +171,7 @@ class GSManifold:
         """The projection at `y` of the tangent vector `v` at `x`."""
         x = self._pair(x, "x")
         y, v = self._pair(y, "y", x), self._pair(v, "v", x)
-        with without_autocast(x[0].device):
+        with full_precision(x[0].device):
             return self._geometry.transport(between(x, y), v)
 
     def exp(self, x: Sequence[Tensor], v: Sequence[Tensor]) -> Pair:
@@ -180,7 +181,7 @@ class GSManifold:
         overlap). There the geodesic equation is integrated to about 1e-11.
         """
         x = self._pair(x, "x")
-        with without_autocast(x[0].device):
+        with full_precision(x[0].device):
             return geodesics.exp(self._geometry, x, self._pair(v, "v", x))
 
     def log(self, x: Sequence[Tensor], y: Sequence[Tensor]) -> Pair:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from groupshuffle._factor.wiring import Wiring
 from groupshuffle._kernels.blocks import RETRACTIONS, orthogonality_error
+from groupshuffle._kernels.precision import full_precision, without_autocast
 from groupshuffle._layout import Indices, invert_permutation, make_layout, positive_int
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._manifold.geometry import FactorGeometry
@@ -113,14 +114,13 @@ class GSDeepOrthogonal(ConstrainedModule):
 
     def dense(self) -> Tensor:
         """A as an n × n matrix."""
-        with torch.autocast(self.factors[0].device.type, enabled=False):
+        with full_precision(self.factors[0].device):
             return self._wiring.dense(self.factors)
 
     @torch.no_grad()
     def orthogonality_error(self) -> float:
         """The largest entry of |BᴴB − I| over all blocks."""
-        with torch.autocast(self.factors[0].device.type, enabled=False):
-            return float(torch.stack([orthogonality_error(b) for b in self.factors]).max())
+        return float(torch.stack([orthogonality_error(b) for b in self.factors]).max())
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -143,7 +143,7 @@ class GSDeepOrthogonal(ConstrainedModule):
             raise TypeError(
                 f"the input has dtype {x.dtype} but the blocks have {dtype}; convert one of them"
             )
-        with torch.autocast(x.device.type, enabled=False):
+        with without_autocast(x.device):
             return wiring.apply(factors, x.to(dtype)).to(x.dtype)
 
 

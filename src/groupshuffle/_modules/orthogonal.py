@@ -11,7 +11,6 @@ from groupshuffle._kernels.blocks import (
     orthogonality_error,
     skew,
     spectrum,
-    without_autocast,
     zero_sum,
 )
 from groupshuffle._kernels.product import product
@@ -117,8 +116,7 @@ class GSOrthogonal(ConstrainedModule):
     def orthogonality_error(self) -> float:
         """The largest entry of |BᴴB − I| over all blocks."""
         first, second = self.point
-        with without_autocast(first.device):
-            return float(torch.maximum(orthogonality_error(first), orthogonality_error(second)))
+        return float(torch.maximum(orthogonality_error(first), orthogonality_error(second)))
 
     @torch.no_grad()
     def set_point(self, point: Sequence[Tensor]) -> None:
@@ -157,7 +155,7 @@ class GSOrthogonal(ConstrainedModule):
         if x.ndim == 0 or x.shape[-1] != n:
             raise ValueError(f"{name} must have shape (..., {n}), got {tuple(x.shape)}")
         half = x.dtype in (torch.float16, torch.bfloat16) and not blocks.is_complex()
-        if x.dtype != blocks.dtype and not half:
+        if x.dtype != torch.promote_types(blocks.dtype, torch.float32) and not half:
             raise TypeError(
                 f"{name} has dtype {x.dtype} but the blocks have {blocks.dtype}; "
                 f"convert {name}, or the layer"

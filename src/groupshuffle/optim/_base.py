@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from groupshuffle._kernels.blocks import without_autocast
+from groupshuffle._kernels.precision import full_precision
 from groupshuffle._manifold.geometry import Geometry
 from groupshuffle._manifold.groups import membership_fault
 from groupshuffle._modules.constrained import FLATTENED, Constraint, find_constraints
@@ -209,7 +209,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             return [[state[name] for state in layer] for layer in states]
 
         steps = stacked(stored("step"))
-        with without_autocast(steps[0].device):
+        with full_precision(steps[0].device):
             point, moments, moved = rule.apply(
                 geometry,
                 stacked(layers),

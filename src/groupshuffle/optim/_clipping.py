@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from groupshuffle._kernels.precision import full_precision
 from groupshuffle._manifold.geometry import dot
 from groupshuffle._modules.constrained import find_constraints
 from groupshuffle.optim._base import as_groups, unnamed
@@ -42,10 +43,10 @@ def clip_grad_norm_(model: Trainable | Tensor, max_norm: float) -> Tensor:
         squares.append(whole(norm).to(torch.promote_types(norm.dtype, torch.float32)).square())
     for geometry, layers in batches:
         euclidean = stacked([[blocks.grad for blocks in layer] for layer in layers])
-        covector = geometry.covector(stacked(layers), euclidean)
-        squares += [
-            dot(*pair).sum() for pair in zip(covector, geometry.solve(covector), strict=True)
-        ]
+        with full_precision(euclidean[0].device):
+            covector = geometry.covector(stacked(layers), euclidean)
+            gradient = geometry.solve(covector)
+        squares += [dot(*pair).sum() for pair in zip(covector, gradient, strict=True)]
     norm = torch.stack([part.to(squares[0].device) for part in squares]).sum().clamp(min=0).sqrt()
     factor = torch.where(norm.isfinite(), (max_norm / norm).clamp(max=1), 1.0)
     for device in {gradient.device for gradient in gradients}:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from groupshuffle._kernels.precision import widen
 from groupshuffle._modules.orthogonal import GSOrthogonal
 from groupshuffle.peft._config import GSConfig
 from groupshuffle.peft._structure import LayerStructure, Segment
@@ -64,7 +65,7 @@ class Adapter(nn.Module):
     def forward(self, y: Tensor, bias: Tensor | None = None) -> Tensor:
         """Apply S · A_out to the last axis, then add the bias."""
         offset = self.scale_offset
-        scale = None if offset is None else offset + 1
+        scale = None if offset is None else widen(offset) + 1  # FSDP2 may have narrowed it.
         if self.structure.output:
             return _rotate(self.output, self.structure.output, y, scale, bias)
         scaled = y if scale is None else y * scale
@@ -108,10 +109,8 @@ def _rotate(
     if len(segments) == 1:
         (rotation,) = rotations
         return rotation(x, scale, bias)
-    parts, start = [], 0
-    for rotation, segment in zip(rotations, segments, strict=True):
-        span = slice(start, start + segment.width)
-        vectors = [None if vector is None else vector[span] for vector in (scale, bias)]
-        parts.append(rotation(x[..., span], *vectors))
-        start += segment.width
+    # The backward pass of a split is one copy. That of each slice would fill a whole activation.
+    widths = [segment.width for segment in segments]
+    pieces = [[None] * len(widths) if t is None else t.split(widths, -1) for t in (x, scale, bias)]
+    parts = [rotation(*operands) for rotation, *operands in zip(rotations, *pieces, strict=True)]
     return torch.cat(parts, dim=-1)

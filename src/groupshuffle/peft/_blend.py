@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from groupshuffle._kernels.blocks import polar_factor
+from groupshuffle._kernels.precision import widen
 from groupshuffle._manifold.manifold import GSManifold
 from groupshuffle.peft._adapter import Adapter
-from groupshuffle.peft._layer import widen
 
 Point = Sequence[Tensor]
 

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 from transformers.pytorch_utils import Conv1D
 
+from groupshuffle._kernels.precision import widen
 from groupshuffle.peft._adapter import Adapter
-from groupshuffle.peft._layer import GSLayer, alignment_hook, widen
+from groupshuffle.peft._layer import GSLayer, alignment_hook
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 
@@ -173,4 +174,7 @@ def _transform_biased_output(adapters: list[Adapter], y: Tensor, base: Any) -> T
         return _transform_output(adapters, y, None)
     if bias.is_meta and not y.is_meta:  # offloaded by accelerate
         bias = alignment_hook(base).weights_map["bias"].to(y.device)
+    if y.dtype == torch.bfloat16:  # Correcting the bias spares a float32 copy of every token.
+        bias = widen(bias)
+        return _transform_output(adapters, y, bias - _transform_output(adapters, bias, None))
     return _transform_output(adapters, widen(y) - bias, bias).to(y.dtype)

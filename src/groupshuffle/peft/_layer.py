@@ -10,6 +10,7 @@ import torch
 from peft.tuners.tuners_utils import BaseTunerLayer
 from torch import Tensor, nn
 
+from groupshuffle._kernels.precision import full_precision, widen
 from groupshuffle.peft._adapter import Adapter
 
 _MERGEABLE_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -110,7 +111,7 @@ class GSLayer(nn.Module, BaseTunerLayer):
                 "and could not hold the result. Load the adapter on a base model with plain "
                 "floating-point weights and merge there"
             )
-        with torch.no_grad():
+        with torch.no_grad(), full_precision(weight.device):
             merged = self.adapted_weight(names)
         if not merged.is_meta and not merged.isfinite().all():
             raise ValueError(
@@ -132,8 +133,9 @@ class GSLayer(nn.Module, BaseTunerLayer):
             return True
         x = torch.linspace(0, 1000, math.prod(shape), device=merged.device).sin()
         x = x.reshape(shape).to(merged.dtype)
-        unmerged = widen(self.adapted_forward(self.adapters(names), x))
-        result = torch.func.functional_call(self.base_layer, {"weight": merged}, x)
+        with full_precision(merged.device):
+            unmerged = widen(self.adapted_forward(self.adapters(names), x))
+            result = torch.func.functional_call(self.base_layer, {"weight": merged}, x)
         tolerance = max(1e-3, 8 * torch.finfo(merged.dtype).eps)
         return bool((result - unmerged).norm() <= tolerance * unmerged.norm())
 
@@ -172,10 +174,6 @@ class GSLayer(nn.Module, BaseTunerLayer):
         for adapter in self.adapters([adapter_name]):
             if device.type != "meta" and not any(p.is_meta for p in adapter.parameters()):
                 adapter.to(device)
-
-
-def widen(tensor: Tensor) -> Tensor:
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
 def alignment_hook(base: nn.Module) -> Any:
