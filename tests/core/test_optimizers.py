@@ -414,3 +414,14 @@ def test_a_muon_rate_is_an_angle_at_every_block_size(b):
     train(layer, RiemannianMuon(layer, 0.01), batch)
     angles = torch.linalg.eigvals(layer.b1.detach()).angle().abs()
     assert angles.max() < 0.0121 and angles.median() > 0.007
+
+
+@pytest.mark.parametrize(("layout", "group"), [("disjoint", "U"), ("share-b1-overlap", "SU")])
+def test_a_huge_factor_steps_in_slices_to_the_same_place(layout, group, monkeypatch):
+    layer = case(layout, group).layer()
+    twin, batches = copy.deepcopy(layer), torch.randn(2, 5, 12, dtype=torch.complex128)
+    train(layer, OPTIMIZERS["momentum"](layer), batches)
+    monkeypatch.setattr("groupshuffle._kernels.blocks._FEWEST_ENTRIES_TO_SLICE", 0)
+    monkeypatch.setattr("groupshuffle._kernels.blocks._SLICES", 2)
+    train(twin, OPTIMIZERS["momentum"](twin), batches)
+    assert_close(twin.point, layer.point, 1e-13)

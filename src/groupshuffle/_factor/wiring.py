@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -11,18 +11,34 @@ from torch import Tensor
 
 from groupshuffle._layout import check_permutation, invert_permutation
 from groupshuffle._layout.permutations import building_constants
+from groupshuffle._layout.placement import Placed
+
+
+@lru_cache(maxsize=128)
+def _indices(permutations: tuple[tuple[int, ...], ...]) -> Placed:
+    """P_in itself, then for each P the rows with P X = X[gather], or None for the identity.
+
+    Like layers get the same object, and so can share a compiled graph.
+    """
+    with building_constants():
+        sigmas = [torch.tensor(sigma) for sigma in permutations]
+        gathers = (None if (s.diff() == 1).all() else invert_permutation(s) for s in sigmas)
+        return Placed((sigmas[0], *gathers))
 
 
 class Wiring:
-    """P_in, the m - 1 inner permutations and P_out, as CPU index tensors.
-
-    They are kept out of module buffers, so that casts, `to_empty` and sharding cannot spoil them.
-    """
+    """P_in, the m - 1 inner permutations and P_out, as CPU index tensors."""
 
     def __init__(self, permutations: Sequence[Tensor]) -> None:
         self.permutations = tuple(permutations)
-        self._gathers: dict[torch.device, tuple[Tensor | None, ...]] = {}
-        self.gathers(torch.device("cpu"))
+        self._indices = _indices(tuple(tuple(sigma.tolist()) for sigma in self.permutations))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"permutations": [sigma.tolist() for sigma in self.permutations]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        with building_constants():
+            Wiring.__init__(self, [torch.as_tensor(sigma) for sigma in state["permutations"]])
 
     @classmethod
     def checked(
@@ -46,18 +62,6 @@ class Wiring:
                 ]
             )
 
-    def gathers(self, device: torch.device) -> tuple[Tensor | None, ...]:
-        """Row indices with P X = X[gather] on a device, and None for each identity."""
-        if device not in self._gathers:
-            with building_constants():
-                self._gathers[device] = tuple(
-                    None
-                    if bool((sigma.diff() == 1).all())
-                    else invert_permutation(sigma).to(device)
-                    for sigma in self.permutations
-                )
-        return self._gathers[device]
-
     @cached_property
     def reversed(self) -> Wiring:
         """The wiring of the transpose and of the inverse."""
@@ -66,7 +70,7 @@ class Wiring:
 
     def multiply(self, factors: Sequence[Tensor], columns: Tensor) -> Tensor:
         """Return A @ columns. With features along rows, a shuffle copies whole rows."""
-        first, *gathers = self.gathers(columns.device)
+        _, first, *gathers = self._indices.on(columns.device)
         count = columns.shape[1]
         if first is not None:
             columns = columns.index_select(0, first)
@@ -91,11 +95,10 @@ class Wiring:
         k, height, width = first.shape
         matrix = torch.diag_embed(first.permute(1, 2, 0)).permute(2, 0, 3, 1)
         matrix = matrix.reshape(k * height, k * width)
-        if self.gathers(first.device)[0] is not None:
-            matrix = matrix[:, self.permutations[0].to(first.device)]
-        for gather, blocks in zip(
-            self.gathers(first.device)[1:], [*factors[1:], None], strict=True
-        ):
+        perm_in, gather_in, *gathers = self._indices.on(first.device)
+        if gather_in is not None:
+            matrix = matrix[:, perm_in]
+        for gather, blocks in zip(gathers, [*factors[1:], None], strict=True):
             if gather is not None:
                 matrix = matrix.index_select(0, gather)
             if blocks is not None:

@@ -2,19 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from groupshuffle._kernels import native
+from groupshuffle._kernels import bfloat16_product, native
 from groupshuffle._kernels.native_product import Call
+from groupshuffle._kernels.operands import Gradients, Operands
 from groupshuffle._kernels.torch_product import torch_gradients, torch_product
-from groupshuffle._layout import Layout
+from groupshuffle._kernels.tracing import needs_functional_operators, runs_eagerly
 
 _CAN_SHARE_LAZILY = hasattr(torch, "_lazy_clone") and hasattr(Tensor, "const_data_ptr")
 # Working from y costs as much as a few dozen more tokens, and pays only in memory.
 _FEWEST_TOKENS_TO_SAVE_OUTPUT = 128
+
+
+def eager_product(operands: Operands) -> Tensor:
+    """The torch path, where nothing differentiates or compiles its operators."""
+    if bfloat16_product.suits(operands):
+        return bfloat16_product.forward(operands)
+    return torch_product(operands)
+
+
+def eager_gradients(operands: Operands, upstream: Tensor, needs: Sequence[bool]) -> Gradients:
+    if bfloat16_product.suits(operands):
+        return bfloat16_product.backward(operands, upstream, needs)
+    return torch_gradients(operands, upstream, needs)
+
+
+def _save(ctx: Any, operands: Operands, tokens: Tensor | None) -> None:
+    ctx.layout, ctx.adjoint = operands.layout, operands.adjoint
+    ctx.save_for_backward(tokens, *operands.tensors[1:])
+
+
+def _saved(ctx: Any, upstream: Tensor) -> Operands:
+    tokens, first, second, scale, bias = ctx.saved_tensors
+    tokens = upstream if tokens is None else tokens  # Then no gradient asked for depends on x.
+    return Operands(tokens, first, second, scale, bias, ctx.layout, ctx.adjoint)
 
 
 class NativeProduct(torch.autograd.Function):
@@ -27,29 +53,21 @@ class NativeProduct(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(
-        ctx: Any,
-        x: Tensor,
-        first: Tensor,
-        second: Tensor,
-        scale: Tensor | None,
-        bias: Tensor | None,
-        layout: Layout,
-        adjoint: bool,
-    ) -> tuple[Tensor, Tensor | None]:
-        call = Call(x, first, second, scale, bias, layout, adjoint)
+    def forward(ctx: Any, *fields: Any) -> tuple[Tensor, Tensor | None]:
+        operands = Operands(*fields)
+        call = Call(operands)
         y, twin, tokens = call.forward(), None, None
         if any(ctx.needs_input_grad[1:4]):
-            tokens = x
+            tokens = operands.x
             if (
                 _CAN_SHARE_LAZILY
-                and (scale is not None or bias is not None)
-                and x.numel() >= _FEWEST_TOKENS_TO_SAVE_OUTPUT * layout.n
+                and (operands.scale is not None or operands.bias is not None)
+                and tokens.numel() >= _FEWEST_TOKENS_TO_SAVE_OUTPUT * operands.layout.n
                 and call.reversible()
             ):
                 tokens = twin = torch._lazy_clone(y)
-        ctx.layout, ctx.adjoint, ctx.from_output = layout, adjoint, twin is not None
-        ctx.save_for_backward(tokens, first, second, scale, bias)
+        _save(ctx, operands, tokens)
+        ctx.from_output = twin is not None
         ctx.set_materialize_grads(False)
         return y, twin
 
@@ -59,53 +77,41 @@ class NativeProduct(torch.autograd.Function):
             upstream = through_twin if upstream is None else upstream + through_twin
         if upstream is None:
             return (None,) * 7
-        tokens, first, second, scale, bias = ctx.saved_tensors
-        layout, adjoint, needs = ctx.layout, ctx.adjoint, ctx.needs_input_grad[:5]
-        if tokens is None:  # The gradients asked for do not depend on x.
-            tokens = upstream
+        operands, needs = _saved(ctx, upstream), ctx.needs_input_grad[:5]
         if not torch.is_grad_enabled() and runs_eagerly() and native.is_plain(upstream):
-            call = Call(tokens, first, second, scale, bias, layout, adjoint)
-            return *call.backward(upstream, needs, ctx.from_output), None, None
+            return *Call(operands).backward(upstream, needs, ctx.from_output), None, None
         if ctx.from_output:
-            tokens = _recover_input(tokens, first, second, scale, bias, layout, adjoint)
-        tensors = (tokens, first, second, scale, bias)
-        return *torch_gradients(upstream, tensors, layout, adjoint, needs), None, None
+            operands = operands._replace(x=_recover_input(operands))
+        return *torch_gradients(operands, upstream, needs), None, None
 
 
-def _recover_input(
-    y: Tensor,
-    first: Tensor,
-    second: Tensor,
-    scale: Tensor | None,
-    bias: Tensor | None,
-    layout: Layout,
-    adjoint: bool,
-) -> Tensor:
-    rotated = y if bias is None else y - bias
-    rotated = rotated if scale is None else rotated / scale
+def _recover_input(saved: Operands) -> Tensor:
+    """x, from operands that hold y in its place."""
+    rotated = saved.x if saved.bias is None else saved.x - saved.bias
+    rotated = rotated if saved.scale is None else rotated / saved.scale
     # Transposes would give the same values, but wrong derivatives off the manifold.
-    first, second = torch.linalg.inv(first).mT, torch.linalg.inv(second).mT
-    return torch_product(rotated, first, second, None, None, layout, not adjoint).to(y.dtype)
+    first, second = torch.linalg.inv(saved.first).mT, torch.linalg.inv(saved.second).mT
+    inverse = Operands(rotated, first, second, None, None, saved.layout, not saved.adjoint)
+    return torch_product(inverse).to(saved.x.dtype)
 
 
 class TorchProduct(torch.autograd.Function):
     """The torch path, saving x alone where plain autograd would save three such tensors."""
 
     @staticmethod
-    def forward(ctx: Any, *arguments: Any) -> Tensor:
-        *tensors, ctx.layout, ctx.adjoint = arguments
-        ctx.save_for_backward(tensors[0] if any(ctx.needs_input_grad[1:4]) else None, *tensors[1:])
+    def forward(ctx: Any, *fields: Any) -> Tensor:
+        operands = Operands(*fields)
+        _save(ctx, operands, operands.x if any(ctx.needs_input_grad[1:4]) else None)
         # Autograd forbids changing a view made in here in place; detach() ends its being one.
-        return torch_product(*arguments).detach()
+        return eager_product(operands).detach()
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
-        x, *operands = ctx.saved_tensors
-        tensors = (upstream if x is None else x, *operands)
-        needs = ctx.needs_input_grad[:5]
-        return *torch_gradients(upstream, tensors, ctx.layout, ctx.adjoint, needs), None, None
-
-
-def runs_eagerly() -> bool:
-    """Whether nothing traces or intercepts operators, and so would miss a direct native call."""
-    return not (torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack())
+        functional = (
+            torch.is_grad_enabled()
+            or torch.compiler.is_compiling()
+            or needs_functional_operators([upstream])
+            or not torch._C._has_storage(upstream)  # Batched gradients.
+        )
+        gradients = torch_gradients if functional else eager_gradients
+        return *gradients(_saved(ctx, upstream), upstream, ctx.needs_input_grad[:5]), None, None

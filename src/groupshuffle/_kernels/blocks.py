@@ -1,6 +1,8 @@
 """Functions of square blocks, batched over (..., b, b)."""
 
 import math
+from collections.abc import Callable
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -8,6 +10,24 @@ from torch import Tensor
 from groupshuffle._kernels.precision import full_precision
 
 RETRACTIONS = ("cayley", "exp", "polar", "newton-schulz")
+_FEWEST_ENTRIES_TO_SLICE = 2**22  # In one layer's factor.
+_SLICES = 64
+
+
+def blockwise(function: Callable[..., Tensor], *operands: Tensor) -> Tensor:
+    """Apply a function that treats each block alone: to a huge factor in slices, to save memory."""
+    if max(math.prod(operand.shape[-3:]) for operand in operands) < _FEWEST_ENTRIES_TO_SLICE:
+        return function(*operands)
+    total = operands[0].shape[-3]
+    size, result = math.ceil(total / _SLICES), None
+    for start in range(0, total, size):
+        span = (..., slice(start, start + size), slice(None), slice(None))
+        part = function(*(operand[span] for operand in operands))
+        if result is None:
+            result = part.new_empty(*part.shape[:-3], total, *part.shape[-2:])
+        result[span] = part
+    assert result is not None
+    return result
 
 
 def eye_like(blocks: Tensor) -> Tensor:
@@ -66,6 +86,26 @@ def cayley(generator: Tensor) -> Tensor:
     return torch.linalg.solve_ex(eye - half, eye + half, check_errors=False).result
 
 
+def cayley_phase(generator: Tensor) -> Tensor:
+    """The sum of the angles of cayley(Ω). Unlike the angle of its determinant, it never jumps.
+
+    An eigensolver would wait for the device. Schur complements of I + Ω/2 keep a positive definite
+    Hermitian part, so its pivots stay in the right half-plane, and their angles count the turns.
+    """
+    size = generator.shape[-1]
+    padding = (1 << (size - 1).bit_length()) - size
+    parts = torch.nn.functional.pad(generator.detach() / 2, (0, padding, 0, padding))[None]
+    parts = parts + eye_like(parts)
+    while half := parts.shape[-1] // 2:
+        top, bottom = parts.split(half, -2)
+        solved = torch.linalg.solve_ex(top[..., :half], top[..., half:], check_errors=False).result
+        parts = torch.cat([top[..., :half], bottom[..., half:] - bottom[..., :half] @ solved])
+    # That elimination has no pivoting, so the determinant gives the digits.
+    angle = determinant_sign(eye_like(generator) + generator / 2).angle()
+    turns = (parts.angle().sum((0, -2, -1)) - angle.detach()) / (2 * math.pi)
+    return 2 * (angle + 2 * math.pi * turns.round())
+
+
 def longest_step(dtype: torch.dtype) -> float:
     """The Frobenius norm up to which one `polish` repairs the rounding of every retraction."""
     return torch.finfo(dtype).eps ** (-1 / 3)
@@ -104,6 +144,19 @@ def _cayley_by_products(generator: Tensor, bound: float) -> Tensor:
     return series + eye_like(generator)
 
 
+def _exp_by_products(generator: Tensor, bound: float) -> Tensor:
+    """e^Ω for ‖Ω‖ ≤ `bound`, by scaling and squaring. Squaring e^Ω − I keeps small angles exact."""
+    squarings = max(0, math.ceil(math.log2(bound)))
+    small, eye = generator / 2**squarings, eye_like(generator)
+    order = next(k for k in count(1) if math.factorial(k + 1) * torch.finfo(small.dtype).eps > 1)
+    change = small / order
+    for k in range(order - 1, 0, -1):
+        change = (small + small @ change) / k
+    for _ in range(squarings):
+        change = torch.add(change @ change, change, alpha=2)
+    return eye + change
+
+
 def rotation(generator: Tensor, method: str, *, inspect_norm: bool = False) -> Tensor:
     """The rotation that retraction `method` assigns to each skew block.
 
@@ -116,11 +169,12 @@ def rotation(generator: Tensor, method: str, *, inspect_norm: bool = False) -> T
         bound = min(bound, float(frobenius(generator).amax()))
     if method == "cayley":
         return _cayley_by_products(generator, bound) if bound < 1 else cayley(generator)
-    if method == "exp":
+    # On an accelerator, torch's matrix exponential and SVD wait for the device.
+    if method == "exp" and generator.is_cpu:
         return torch.linalg.matrix_exp(generator.contiguous())
-    if method == "polar" and bound >= 1:
+    if method == "polar" and generator.is_cpu and bound >= 1:
         return polar_factor(eye_like(generator) + generator)
-    return _newton_schulz(generator, bound)
+    return (_exp_by_products if method == "exp" else _newton_schulz)(generator, bound)
 
 
 def zero_sum(angles: Tensor) -> Tensor:

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from groupshuffle._kernels import native
+from groupshuffle._kernels.operands import Gradients, Operands
 from groupshuffle._kernels.plan import Pass, Plan, make_plan
-from groupshuffle._kernels.torch_product import Gradients
-from groupshuffle._layout import Layout
 
 # data_ptr() announces a write, which would copy a tensor that shares its memory lazily.
 _read_address = getattr(Tensor, "const_data_ptr", Tensor.data_ptr)
@@ -37,26 +36,15 @@ def _rows(tokens: Tensor, n: int) -> tuple[Tensor, int]:
 class Call:
     """The operands of one product, held in the form that the kernel reads.
 
-    ``tokens`` is x, or y for a backward pass from the output. The other tensors are float64 if
-    it is, and otherwise float32.
+    For a backward pass from the output, y stands in the place of x.
     """
 
-    def __init__(
-        self,
-        tokens: Tensor,
-        first: Tensor,
-        second: Tensor,
-        scale: Tensor | None,
-        bias: Tensor | None,
-        layout: Layout,
-        adjoint: bool,
-    ) -> None:
+    def __init__(self, operands: Operands) -> None:
         assert native.library is not None
-        self.library, self.layout, self.adjoint = native.library, layout, adjoint
-        self.shape = tokens.shape
-        self.tokens, self.stride = _rows(tokens, layout.n)
-        self.first, self.second = first, second
-        self.operands = (_dense(first), _dense(second), _dense(scale), _dense(bias))
+        tokens, self.first, self.second, scale, bias, self.layout, self.adjoint = operands
+        self.library, self.shape = native.library, tokens.shape
+        self.tokens, self.stride = _rows(tokens, self.layout.n)
+        self.operands = (_dense(self.first), _dense(self.second), _dense(scale), _dense(bias))
 
     def forward(self) -> Tensor:
         y = self.tokens.new_empty(self.shape)
@@ -127,7 +115,12 @@ class Call:
         )
 
 
-def supports(tokens: torch.dtype, blocks: torch.dtype, layout: Layout) -> bool:
-    wide = torch.float64 if tokens == torch.float64 else torch.float32
-    known = tokens in native.DTYPE_CODES or tokens == torch.float16  # The caller widens float16.
-    return known and blocks == wide and max(layout.b1, layout.b2) <= native.LARGEST_BLOCK
+def supports(operands: Operands) -> bool:
+    """The caller widens float16."""
+    x, layout = operands.x, operands.layout
+    return (
+        native.library is not None
+        and x.is_cpu
+        and operands.first.dtype == (torch.float64 if x.dtype == torch.float64 else torch.float32)
+        and max(layout.b1, layout.b2) <= native.LARGEST_BLOCK
+    )

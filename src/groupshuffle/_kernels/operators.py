@@ -1,39 +1,38 @@
-"""The native product as torch.library operators, which torch.compile and dispatch modes can see."""
+"""The product as torch.library operators, for the implementations that cannot be traced."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from groupshuffle._kernels.native_product import Call
-from groupshuffle._kernels.torch_product import Gradients, torch_gradients
-from groupshuffle._layout import Layout, make_layout
+from groupshuffle._kernels.autograd import eager_gradients, eager_product
+from groupshuffle._kernels.native_product import Call, supports
+from groupshuffle._kernels.operands import Gradients, Operands
+from groupshuffle._kernels.torch_product import torch_gradients
+from groupshuffle._layout import make_layout
+
+_standard_layout = lru_cache(maxsize=128)(make_layout)
 
 
-def traceable_product(
-    x: Tensor,
-    first: Tensor,
-    second: Tensor,
-    scale: Tensor | None,
-    bias: Tensor | None,
-    layout: Layout,
-    adjoint: bool,
-) -> Tensor:
+def traceable_product(operands: Operands) -> Tensor:
+    """An operator's schema has no room for a layout, so its sharing is undone beforehand."""
+    x, _, _, scale, bias, layout, adjoint = operands
     orders = [] if layout.standard else [layout.permutation, layout.perm_in, layout.perm_out]
-    if layout.tie1 is not None:
-        first = first.index_select(0, layout.tie1)
-    if layout.tie2 is not None:
-        second = second.index_select(0, layout.tie2)
-    return _product(x, first, second, scale, bias, orders, adjoint)
+    return _product(x, *operands.untied(), scale, bias, orders, adjoint)
 
 
-def _layout(x: Tensor, first: Tensor, second: Tensor, orders: list[Tensor]) -> Layout:
-    return make_layout(x.shape[-1], (first.shape[-1], second.shape[-1]), None, *orders)
+def _operands(tensors: Sequence[Any], orders: Sequence[Tensor], adjoint: bool) -> Operands:
+    x, first, second, scale, bias = tensors
+    sizes = x.shape[-1], (first.shape[-1], second.shape[-1])
+    layout = make_layout(*sizes, None, *orders) if orders else _standard_layout(*sizes)
+    return Operands(x, first, second, scale, bias, layout, adjoint)
 
 
-@torch.library.custom_op("groupshuffle::_product", mutates_args=(), device_types="cpu")
+@torch.library.custom_op("groupshuffle::_product", mutates_args=())
 def _product(
     x: Tensor,
     first: Tensor,
@@ -43,24 +42,25 @@ def _product(
     orders: list[Tensor],
     adjoint: bool,
 ) -> Tensor:
-    return Call(x, first, second, scale, bias, _layout(x, first, second, orders), adjoint).forward()
+    operands = _operands((x, first, second, scale, bias), orders, adjoint)
+    return Call(operands).forward() if supports(operands) else eager_product(operands).contiguous()
 
 
-@torch.library.custom_op("groupshuffle::_product_backward", mutates_args=(), device_types="cpu")
+@torch.library.custom_op("groupshuffle::_product_backward", mutates_args=())
 def _product_backward(
     upstream: Tensor,
-    x: Tensor,
-    first: Tensor,
-    second: Tensor,
-    scale: Tensor | None,
-    bias: Tensor | None,
+    tensors: list[Tensor | None],
     orders: list[Tensor],
     adjoint: bool,
     needs: list[bool],
 ) -> list[Tensor]:
-    call = Call(x, first, second, scale, bias, _layout(x, first, second, orders), adjoint)
-    gradients = call.backward(upstream, tuple(needs), from_output=False)
-    return [g for g, needed in zip(gradients, needs, strict=True) if needed and g is not None]
+    operands = _operands(tensors, orders, adjoint)
+    if supports(operands):
+        gradients = Call(operands).backward(upstream, tuple(needs), from_output=False)
+    else:
+        gradients = eager_gradients(operands, upstream, needs)
+    pairs = zip(gradients, needs, strict=True)
+    return [gradient.contiguous() for gradient, needed in pairs if needed and gradient is not None]
 
 
 @_product.register_fake
@@ -69,8 +69,8 @@ def _fake_product(x: Tensor, *_: Any) -> Tensor:
 
 
 @_product_backward.register_fake
-def _fake_product_backward(upstream: Tensor, *arguments: Any) -> list[Tensor]:
-    pairs = zip(arguments[:5], arguments[-1], strict=True)
+def _fake_product_backward(upstream: Tensor, tensors: list[Any], *rest: Any) -> list[Tensor]:
+    pairs = zip(tensors, rest[-1], strict=True)
     return [tensor.new_empty(tensor.shape) for tensor, needed in pairs if needed]
 
 
@@ -80,14 +80,13 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _differentiate(ctx: Any, upstream: Tensor) -> tuple[Any, ...]:
-    saved = ctx.saved_tensors
-    tensors, orders, needs = saved[:5], list(saved[5:]), ctx.needs_input_grad[:5]
+    saved = list(ctx.saved_tensors)
+    tensors, orders, needs = saved[:5], saved[5:], ctx.needs_input_grad[:5]
     gradients: Gradients | list[Tensor | None]
     if torch.is_grad_enabled():
-        layout = _layout(tensors[0], tensors[1], tensors[2], orders)
-        gradients = torch_gradients(upstream, tensors, layout, ctx.adjoint, needs)
+        gradients = torch_gradients(_operands(tensors, orders, ctx.adjoint), upstream, needs)
     else:
-        found = iter(_product_backward(upstream, *tensors, orders, ctx.adjoint, list(needs)))
+        found = iter(_product_backward(upstream, tensors, orders, ctx.adjoint, list(needs)))
         gradients = [next(found) if needed else None for needed in needs]
     return *gradients, [None] * len(orders), None
 

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+HALF = (torch.float16, torch.bfloat16)
+
 # From torch 2.9 on, a level that is "none" inherits from those before it. The public attributes
 # cannot write every one of them.
 _PARENTS = (("generic", "all"), ("cuda", "all"), ("mkldnn", "all"))
@@ -18,7 +20,7 @@ if not hasattr(torch._C, "_get_fp32_precision_getter"):
 
 def widen(tensor: Tensor) -> Tensor:
     """The tensor in single precision or better."""
-    return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
+    return tensor.float() if tensor.dtype in HALF else tensor
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -7,105 +7,73 @@ B2^H and B1^H. Between them tokens lie on the last axis, so a permutation moves 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from groupshuffle._kernels.operands import Gradients, Operands, Weights
 from groupshuffle._kernels.precision import without_autocast
 from groupshuffle._layout import Layout
-
-Gradients = tuple[Tensor | None, Tensor | None, Tensor | None, Tensor | None, Tensor | None]
 
 # Beyond this, the extra arithmetic of merged blocks outweighs the copies they save.
 _LARGEST_MERGED_BLOCK = 144
 
 
-def torch_product(
-    x: Tensor,
-    first: Tensor,
-    second: Tensor,
-    scale: Tensor | None,
-    bias: Tensor | None,
-    layout: Layout,
-    adjoint: bool,
-) -> Tensor:
-    """Compute ``(x @ A.T) * scale + bias`` in the blocks' dtype, and return it in that of x."""
+def torch_product(operands: Operands) -> Tensor:
+    """Compute in the blocks' dtype, and return the result in that of x."""
+    x, bias = operands.x, operands.bias
     with without_autocast(x.device):
-        rows = x.reshape(-1, layout.n).to(first.dtype)
-        y = _route(first, second, scale, layout, adjoint).apply(rows)
+        y = _route(operands).apply(x.reshape(-1, operands.layout.n).to(operands.first.dtype))
         return (y if bias is None else y + bias).to(x.dtype).reshape(x.shape)
 
 
-def torch_gradients(
-    upstream: Tensor, tensors: Sequence[Any], layout: Layout, adjoint: bool, needs: Sequence[bool]
-) -> Gradients:
-    """The gradients of ``tensors``, the five of the product. They can be differentiated again."""
-    x, first, second, scale, _ = tensors
+def torch_gradients(operands: Operands, upstream: Tensor, needs: Sequence[bool]) -> Gradients:
+    """The gradients of the five tensors. They can be differentiated again."""
+    n, dtype = operands.layout.n, operands.first.dtype
     with without_autocast(upstream.device):
-        rows = upstream.reshape(-1, layout.n).to(first.dtype)
-        inputs = x.reshape(-1, layout.n).to(first.dtype) if any(needs[1:4]) else None
-        route = _route(first, second, scale, layout, adjoint)
-        of_x, of_weights = route.pull_back(rows, inputs, needs[0])
-        of_first = of_second = of_scale = None
-        if of_weights is not None:
-            of_first, of_second, of_scale = of_weights
-            ties = layout.indices(rows.device)
-            of_first = _add_tied(of_first, ties.tie1, layout.u1)
-            of_second = _add_tied(of_second, ties.tie2, layout.u2)
-        if of_x is not None:
-            of_x = of_x.to(upstream.dtype).reshape(upstream.shape)
-        return of_x, of_first, of_second, of_scale, rows.sum(0) if needs[4] else None
+        rows = upstream.reshape(-1, n).to(dtype)
+        inputs = operands.x.reshape(-1, n).to(dtype) if any(needs[1:4]) else None
+        of_x, of_weights = _route(operands).pull_back(rows, inputs, needs[0])
+        of_x = None if of_x is None else of_x.to(upstream.dtype).reshape(upstream.shape)
+        of_bias = rows.sum(0) if needs[4] else None
+        return operands.gradients(of_x, of_weights, of_bias)
 
 
-def _add_tied(gradient: Tensor, tie: Tensor | None, unique: int) -> Tensor:
-    if tie is None:
-        return gradient
-    if unique == 1:  # Unlike index_add, a sum is deterministic on every device.
-        return gradient.sum(0, keepdim=True)
-    return gradient.new_zeros(unique, *gradient.shape[1:]).index_add(0, tie, gradient)
+def _route(operands: Operands) -> _Merged | _TwoFactors:
+    layout = operands.layout
+    merges = layout.merges and layout.b1 * layout.b2 <= _LARGEST_MERGED_BLOCK
+    return _Merged(operands) if merges else _TwoFactors(operands)
 
 
-def _route(
-    first: Tensor, second: Tensor, scale: Tensor | None, layout: Layout, adjoint: bool
-) -> _Merged | _TwoFactors:
-    if layout.tie1 is not None:
-        first = first[layout.indices(first.device).tie1]
-    if layout.tie2 is not None:
-        second = second[layout.indices(first.device).tie2]
-    block_diagonal = layout.standard and layout.k1 % layout.b2 == 0
-    if block_diagonal and layout.b1 * layout.b2 <= _LARGEST_MERGED_BLOCK:
-        return _Merged(first, second, scale, layout, adjoint)
-    return _TwoFactors(first, second, scale, layout, adjoint)
-
-
-_Weights = tuple[Tensor, Tensor, Tensor | None]
-
-
-def _scaled(blocks: Tensor, scale: Tensor | None) -> Tensor:
+def scaled(blocks: Tensor, scale: Tensor | None) -> Tensor:
     return blocks if scale is None else blocks * scale
 
 
-def _split_scale(
-    sums: Tensor, blocks: Tensor, scale: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
+def split_scale(sums: Tensor, blocks: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Turn the gradient of ``blocks * scale`` into those of the blocks and of the scale."""
     if scale is None:
         return sums, None
     return sums * scale.conj(), (sums * blocks.conj()).sum(-1)
 
 
+def merged_factors(first: Tensor, second: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+    """Two tensors whose broadcast product is the blocks of a block-diagonal A.
+
+    merged[g, (i, s), (j, t)] = second[(s, g), i, j] * first[(g, j), s, t]
+    """
+    b1, b2, groups = layout.b1, layout.b2, layout.k1 // layout.b2
+    left = second.reshape(b1, groups, b2, b2, 1).permute(1, 2, 0, 3, 4)
+    return left, first.reshape(groups, 1, b2, b1, b1).transpose(2, 3)
+
+
 class _Merged:
     """A block-diagonal A, multiplied out so that one bmm applies it."""
 
-    def __init__(
-        self, first: Tensor, second: Tensor, scale: Tensor | None, layout: Layout, adjoint: bool
-    ) -> None:
-        b1, b2 = layout.b1, layout.b2
-        size, groups = b1 * b2, layout.k1 // b2
-        # merged[g, (i, s), (j, t)] = second[(s, g), i, j] * first[(g, j), s, t]
-        self.left = second.reshape(b1, groups, b2, b2, 1).permute(1, 2, 0, 3, 4).contiguous()
-        self.right = first.reshape(groups, 1, b2, b1, b1).transpose(2, 3).contiguous()
+    def __init__(self, operands: Operands) -> None:
+        scale, layout, adjoint = operands.scale, operands.layout, operands.adjoint
+        size, groups = layout.b1 * layout.b2, layout.k1 // layout.b2
+        left, right = merged_factors(*operands.untied(), layout)
+        self.left, self.right = left.contiguous(), right.contiguous()
         merged = (self.left * self.right).reshape(groups, size, size)
         self.blocks = merged.mH if adjoint else merged
         self.scale = None if scale is None else scale.reshape(groups, size, 1)
@@ -118,17 +86,17 @@ class _Merged:
         return torch.bmm(self._grouped(rows), blocks).transpose(0, 1).reshape(rows.shape)
 
     def apply(self, rows: Tensor) -> Tensor:
-        return self._times(rows, _scaled(self.blocks, self.scale).mT)
+        return self._times(rows, scaled(self.blocks, self.scale).mT)
 
     def pull_back(
         self, upstream: Tensor, rows: Tensor | None, to_input: bool
-    ) -> tuple[Tensor | None, _Weights | None]:
-        of_x = self._times(upstream, _scaled(self.blocks, self.scale).conj()) if to_input else None
+    ) -> tuple[Tensor | None, Weights | None]:
+        of_x = self._times(upstream, scaled(self.blocks, self.scale).conj()) if to_input else None
         if rows is None:
             return of_x, None
         b1, b2 = self.layout.b1, self.layout.b2
         sums = torch.bmm(self._grouped(upstream).mT, self._grouped(rows).conj())
-        sums, of_scale = _split_scale(sums, self.blocks, self.scale)
+        sums, of_scale = split_scale(sums, self.blocks, self.scale)
         sums = (sums.mH if self.adjoint else sums).reshape(-1, b2, b1, b2, b1)
         of_first = (sums * self.left.conj()).sum(1).transpose(1, 2).reshape(-1, b1, b1)
         of_second = (sums * self.right.conj()).sum(4).permute(2, 0, 1, 3).reshape(-1, b2, b2)
@@ -171,9 +139,9 @@ def _flat(blocks: Tensor) -> Tensor:
 class _TwoFactors:
     """Any A, by one bmm a factor."""
 
-    def __init__(
-        self, first: Tensor, second: Tensor, scale: Tensor | None, layout: Layout, adjoint: bool
-    ) -> None:
+    def __init__(self, operands: Operands) -> None:
+        scale, layout, adjoint = operands.scale, operands.layout, operands.adjoint
+        first, second = operands.untied()
         if layout.standard:
             orders = [_Order(), _Order(layout.k1), _Order(layout.b1)]
         else:
@@ -197,13 +165,13 @@ class _TwoFactors:
 
     def apply(self, rows: Tensor) -> Tensor:
         _, hidden = self._halfway(rows)
-        return self.leave.to_rows(_flat(torch.bmm(_scaled(self.outer, self.scale), hidden)))
+        return self.leave.to_rows(_flat(torch.bmm(scaled(self.outer, self.scale), hidden)))
 
     def pull_back(
         self, upstream: Tensor, rows: Tensor | None, to_input: bool
-    ) -> tuple[Tensor | None, _Weights | None]:
+    ) -> tuple[Tensor | None, Weights | None]:
         upstream = self.leave.inverse(self.n).to_blocks(upstream.T, self.outer)
-        back = torch.bmm(_scaled(self.outer, self.scale).mH, upstream)
+        back = torch.bmm(scaled(self.outer, self.scale).mH, upstream)
         back = self.middle.inverse(self.n).to_blocks(_flat(back), self.inner)
         of_x = None
         if to_input:
@@ -212,7 +180,7 @@ class _TwoFactors:
             return of_x, None
         x, hidden = self._halfway(rows)
         of_inner = torch.bmm(back, x.mH)
-        of_outer, of_scale = _split_scale(torch.bmm(upstream, hidden.mH), self.outer, self.scale)
+        of_outer, of_scale = split_scale(torch.bmm(upstream, hidden.mH), self.outer, self.scale)
         if of_scale is not None:
             of_scale = self.leave.to_rows(of_scale.reshape(self.n, 1)).reshape(self.n)
         if self.adjoint:

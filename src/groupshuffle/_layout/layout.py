@@ -19,6 +19,7 @@ from groupshuffle._layout.permutations import (
     perfect_shuffle,
     positive_int,
 )
+from groupshuffle._layout.placement import Placed
 
 BlockSize = int | Sequence[int]
 Share = str | Sequence[Indices | None] | None
@@ -65,6 +66,7 @@ class Layout:
         self.shapes = ((self.u1, self.b1, self.b1), (self.u2, self.b2, self.b2))
         self.shared = self.u1 < self.k1 or self.u2 < self.k2
         self.standard = not (key.permutation or key.perm_in or key.perm_out)
+        self.merges = self.standard and self.k1 % self.b2 == 0  # A has blocks of b1·b2.
 
         shuffle = perfect_shuffle(self.b1, self.k1)
         self.permutation = torch.tensor(key.permutation) if key.permutation else shuffle
@@ -74,24 +76,10 @@ class Layout:
 
         forward = (self.perm_in, self.permutation, self.perm_out)
         gather_in, gather_mid, gather_out = map(invert_permutation, forward)
-        self._on_cpu = LayoutIndices(
-            gather_in, gather_mid, gather_out, *forward, self.tie1, self.tie2
-        )
-        self._elsewhere: dict[torch.device, LayoutIndices] = {}
+        self._indices = Placed((gather_in, gather_mid, gather_out, *forward, self.tie1, self.tie2))
 
     def indices(self, device: torch.device) -> LayoutIndices:
-        if device.type == "cpu":
-            return self._on_cpu
-        if torch.compiler.is_compiling():  # A traced tensor must not enter the cache.
-            return self._moved(device)
-        if device not in self._elsewhere:
-            with building_constants():
-                self._elsewhere[device] = self._moved(device)
-        return self._elsewhere[device]
-
-    def _moved(self, device: torch.device) -> LayoutIndices:
-        moved: list[Any] = [None if index is None else index.to(device) for index in self._on_cpu]
-        return LayoutIndices(*moved)
+        return LayoutIndices(*self._indices.on(device))
 
     @cached_property
     def overlap(self) -> Overlap:

@@ -20,11 +20,12 @@ from groupshuffle._layout.permutations import building_constants
 _LARGEST_SYSTEM = 1024
 _LARGEST_PROBE = 2**27
 _ZERO = 1e-9  # The matrices are ratios of small counts, so true eigenvalues are far above this.
+_TOLERANCES = {torch.float32: 3e-7, torch.float64: 1e-14}  # Of the relative residual.
 
 
 def add_at(values: Tensor, index: Tensor, size: int) -> Tensor:
     """Sum `values` into `size` bins along the last axis."""
-    return values.new_zeros(*values.shape[:-1], size).index_add(-1, index, values)
+    return values.new_zeros(*values.shape[:-1], size).index_add_(-1, index, values)
 
 
 class NormalEquations:
@@ -49,6 +50,7 @@ class NormalEquations:
         self.kept_ends, self.dropped_ends = ends if keep_first else ends[::-1]
         self.traceless = traceless
         self.on_host = self  # Converted copies keep pointing at this double-precision original.
+        self.rounds: int | None = None  # Of conjugate gradients, where they cannot watch values.
         self.direct = self._tabulate_components((on_first == keep_first).nonzero().flatten())
         if traceless and self.direct:
             self.direct = self._tabulate_traces()
@@ -100,6 +102,8 @@ class NormalEquations:
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
                 setattr(other, name, value.to(device, dtype if value.is_floating_point() else None))
+        if not self.direct and device.type != "cpu":
+            other.rounds = self._rounds_for(dtype)
         return other
 
     def gather(self, first: Tensor, second: Tensor) -> Tensor:
@@ -145,8 +149,11 @@ class NormalEquations:
     def solve(self, right: Tensor) -> Tensor:
         """The least-squares solution of smallest norm."""
         if not self.direct:
-            precise = right.cpu().to(torch.promote_types(right.dtype, torch.float64))
-            return self.on_host._solve_iteratively(precise).to(right)
+            if self.rounds is not None:
+                tolerance = _TOLERANCES[right.dtype.to_real()]
+                return self._solve_iteratively(right, tolerance, self.rounds)[0]
+            precise = right.to(torch.promote_types(right.dtype, torch.float64))
+            return self.on_host._solve_iteratively(precise, _TOLERANCES[torch.float64])[0].to(right)
         if not self.traceless:
             return self._inverse(right)
         # A null vector may carry part of `right` only through a multiplier, so remove that first.
@@ -165,42 +172,64 @@ class NormalEquations:
             self.copies * values + self._to_kept(values) + self._to_dropped(values)
         )
 
-    def _solve_iteratively(self, right: Tensor) -> Tensor:
-        scale = right.abs().amax(-1, keepdim=True).clamp(min=1e-300)
+    def _solve_iteratively(
+        self, right: Tensor, tolerance: float, rounds: int | None = None
+    ) -> tuple[Tensor, int]:
+        """The solution, and the most rounds that a run of conjugate gradients took."""
+        scale = right.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(right.dtype).tiny)
         right = right / scale
-        enough = 1e-28 * right.abs().square().sum(-1, keepdim=True)
+        enough = tolerance**2 * right.abs().square().sum(-1, keepdim=True)
         # Conjugate gradients diverge unless the part in the null space is removed first.
-        unseen = self.null(right)
+        unseen, before = self.null(right), 0
         if self.traceless:
-            repair = _conjugate_gradients(
+            repair, before = _conjugate_gradients(
                 lambda traces: self.traces(self.null(self.spread(traces))),
                 self.traces(unseen),
                 enough,
+                rounds,
             )
             unseen = unseen - self.null(self.spread(repair))
-        return scale * _conjugate_gradients(self._gram, self._restrict(right - unseen), enough)
+        right = self._restrict(right - unseen)
+        solution, taken = _conjugate_gradients(self._gram, right, enough, rounds)
+        return scale * solution, max(before, taken)
+
+    def _rounds_for(self, dtype: torch.dtype) -> int:
+        """How many rounds suffice in `dtype`. Noise is the hardest case: it excites every mode."""
+        seeded = torch.Generator().manual_seed(0)
+        noise = torch.randn(2, self.size, dtype=torch.float64, generator=seeded)
+        taken = self._solve_iteratively(noise, _TOLERANCES[dtype])[1]
+        return taken + taken // 4 + 4  # Rounding delays convergence.
 
 
 def _conjugate_gradients(
-    apply: Callable[[Tensor], Tensor], right: Tensor, enough: Tensor
-) -> Tensor:
-    """Solve along the last axis, until the squared residual is at most `enough`."""
+    apply: Callable[[Tensor], Tensor], right: Tensor, enough: Tensor, rounds: int | None
+) -> tuple[Tensor, int]:
+    """Solve along the last axis, until the squared residual is at most `enough`.
+
+    Given `rounds`, take that many without looking at any value. The best iterate is returned,
+    since on a singular system those after the limit of the precision drift away.
+    """
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
         return (a.conj() * b).real.sum(-1, keepdim=True)
 
     solution, residual, direction = torch.zeros_like(right), right, right
     size = inner(residual, residual)
-    for _ in range(10 * right.shape[-1] + 100):
-        active = size > enough
-        if not active.any():
-            return solution
+    best, least = solution, size
+    for taken in range(10 * right.shape[-1] + 100 if rounds is None else rounds):
+        active = least > enough
+        if rounds is None and not active.any():
+            return best, taken
         image = apply(direction)
         length = torch.where(active, size / inner(direction, image), 0)
         solution, residual = solution + length * direction, residual - length * image
         previous, size = size, inner(residual, residual)
         direction = residual + torch.where(active, size / previous, 0) * direction
-    raise RuntimeError("the projection did not converge for this layout; use larger blocks")
+        better = size < least
+        best, least = torch.where(better, solution, best), torch.where(better, size, least)
+    if rounds is None:
+        raise RuntimeError("the projection did not converge for this layout; use larger blocks")
+    return best, rounds
 
 
 @lru_cache(maxsize=64)

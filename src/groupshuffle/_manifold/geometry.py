@@ -11,7 +11,14 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from groupshuffle._kernels.blocks import polish, rotation, skew, traceless, unit_determinant
+from groupshuffle._kernels.blocks import (
+    blockwise,
+    polish,
+    rotation,
+    skew,
+    traceless,
+    unit_determinant,
+)
 from groupshuffle._layout import Layout
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._manifold.equations import add_at, normal_equations
@@ -55,8 +62,10 @@ class Geometry(ABC):
         return self.solve(self.covector(point, euclidean))
 
     def rotations(self, vector: Iterable[Tensor], *, inspect_norm: bool = False) -> Blocks:
-        turns = (rotation(part, self.retraction, inspect_norm=inspect_norm) for part in vector)
-        return tuple(map(unit_determinant, turns) if self.group == "SU" else turns)
+        def turn(generator: Tensor) -> Tensor:
+            return self._special(rotation(generator, self.retraction, inspect_norm=inspect_norm))
+
+        return tuple(blockwise(turn, part) for part in vector)
 
     def rotate(self, point: Blocks, rotations: Blocks) -> Blocks:
         return tuple(
@@ -66,8 +75,10 @@ class Geometry(ABC):
 
     def repair(self, point: Blocks) -> Blocks:
         """Remove rounding error, which would otherwise add up over a long run."""
-        polished = map(polish, point)
-        return tuple(map(unit_determinant, polished) if self.group == "SU" else polished)
+        return tuple(blockwise(lambda part: self._special(polish(part)), part) for part in point)
+
+    def _special(self, blocks: Tensor) -> Tensor:
+        return unit_determinant(blocks) if self.group == "SU" else blocks
 
 
 @lru_cache(maxsize=256)
@@ -175,20 +186,23 @@ class PairGeometry(Geometry):
         return self.solve(self._carried_covector(rotations, vector))
 
     def _carried_covector(self, rotations: Blocks, vector: Blocks) -> Pair:
-        def by_first(second: Tensor, blocks: Tensor) -> Tensor:
+        def by_first(second: Tensor) -> Tensor:
             seen = self.seen_by_first(second)
-            return seen.diagonal(0, -2, -1)[..., None] * blocks if disjoint else seen @ blocks
+            return seen.diagonal(0, -2, -1)[..., None].clone() if disjoint else seen
 
-        def by_second(blocks: Tensor, first: Tensor) -> Tensor:
+        def by_second(first: Tensor) -> Tensor:
             seen = self.seen_by_second(first)
-            return blocks * seen.diagonal(0, -2, -1)[..., None, :] if disjoint else blocks @ seen
+            return seen.diagonal(0, -2, -1)[..., None, :].clone() if disjoint else seen
+
+        def cross(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+            return skew(a * b + c * d if disjoint else a @ b + c @ d)
 
         disjoint = self.layout.overlap.disjoint  # Then each factor sees only a diagonal.
         back1, back2 = rotations[0].mH, rotations[1].mH
         moved1, moved2 = vector[0] @ back1, back2 @ vector[1]
         return (
-            skew(by_first(moved2, back1) + by_first(back2, moved1)),
-            skew(by_second(moved2, back1) + by_second(back2, moved1)),
+            blockwise(cross, by_first(moved2), back1, by_first(back2), moved1),
+            blockwise(cross, moved2, by_second(back1), back2, by_second(moved1)),
         )
 
 

@@ -15,14 +15,15 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, register_optimizer_step_pre_hook
 
 from groupshuffle._kernels.blocks import polar_factor, unit_determinant
+from groupshuffle._kernels.precision import HALF
 from groupshuffle._manifold.geometry import Geometry, PairGeometry
 from groupshuffle._manifold.groups import membership_fault
+from groupshuffle._modules.cayley import suspect_changes
 
 FLATTENED = (
     "GS blocks have been flattened, as FSDP1 and ZeRO do, and cannot be kept orthogonal. Use DDP "
     'or FSDP2 (torch.distributed.fsdp.fully_shard), or build them with parametrization="cayley".'
 )
-_HALF = (torch.float16, torch.bfloat16)
 
 
 class Constraint(NamedTuple):
@@ -64,7 +65,7 @@ class ConstrainedModule(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keeping_precision(tensor: Tensor) -> Tensor:
             probe = fn(tensor.detach().new_empty(0)) if type(tensor) in _PLAIN else fn(tensor)
-            if probe.is_complex() != tensor.is_complex() or probe.dtype in _HALF:
+            if probe.is_complex() != tensor.is_complex() or probe.dtype in HALF:
                 return tensor.to(probe.device)
             return fn(tensor)
 
@@ -80,6 +81,7 @@ class ConstrainedModule(nn.Module):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
+        suspect_changes()
         if local_metadata.get("version", 1) > self._version:
             error_msgs.append(f"{prefix}* was saved by a newer groupshuffle; upgrade to load it")
             return
@@ -114,7 +116,7 @@ _PLAIN = (Tensor, nn.Parameter)
 
 def _restored(stored: Tensor, dtype: torch.dtype, group: str | None) -> tuple[Tensor, str | None]:
     """`stored` in full precision, and why it is not in `group` if so."""
-    rounded = stored.dtype in _HALF
+    rounded = stored.dtype in HALF
     if rounded or stored.is_complex() != dtype.is_complex:
         stored = stored.to(dtype)
     if group is None or stored.is_meta or type(stored) not in _PLAIN:
@@ -171,6 +173,7 @@ _seen = weakref.WeakKeyDictionary()
 
 
 def _before_any_step(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+    suspect_changes()
     if getattr(optimizer, "keeps_blocks_orthogonal", False):
         return
     if torch.compiler.is_compiling():

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from groupshuffle._factor.wiring import Wiring
 from groupshuffle._kernels.blocks import RETRACTIONS, orthogonality_error
-from groupshuffle._kernels.precision import full_precision, without_autocast
+from groupshuffle._kernels.precision import full_precision, widen, without_autocast
 from groupshuffle._layout import Indices, invert_permutation, make_layout, positive_int
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._manifold.geometry import FactorGeometry
@@ -137,6 +137,7 @@ class GSDeepOrthogonal(ConstrainedModule):
         return [Constraint(geometry, (blocks,)) for blocks in self.factors]
 
     def _product(self, wiring: Wiring, factors: Sequence[Tensor], x: Tensor) -> Tensor:
+        factors = [widen(blocks) for blocks in factors]  # FSDP2 may have narrowed them.
         dtype = factors[0].dtype
         half = x.dtype in (torch.float16, torch.bfloat16) and not dtype.is_complex
         if x.dtype != dtype and not half:

@@ -1,36 +1,21 @@
 """The trainable two-factor orthogonal layer."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
-from groupshuffle._kernels.blocks import (
-    cayley,
-    eye_like,
-    orthogonality_error,
-    skew,
-    spectrum,
-    zero_sum,
-)
+from groupshuffle._kernels.blocks import orthogonality_error
 from groupshuffle._kernels.product import product
 from groupshuffle._layout import BlockSize, Indices, Share
 from groupshuffle._manifold.geometry import Pair
 from groupshuffle._manifold.groups import Device, check_choice
 from groupshuffle._manifold.manifold import GSManifold
+from groupshuffle._modules.cayley import cayley_blocks, cayley_parameter, suspect_changes
 from groupshuffle._modules.constrained import ConstrainedModule, Constraint
 
 PARAMETRIZATIONS = ("riemannian", "cayley")
-
-
-def cayley_blocks(generator: Tensor, group: str) -> Tensor:
-    """The blocks that the free parameter K stands for: the Cayley transform of K − Kᴴ."""
-    generator = generator - generator.mH
-    if group != "SU":
-        return cayley(generator)
-    # The determinant's phase from the eigenvalues, since its principal value would jump at π.
-    phase = 2 * torch.linalg.eigvalsh(generator / 2j).atan().mean(-1)
-    return cayley(generator) * torch.exp(-1j * phase)[..., None, None]
 
 
 class GSOrthogonal(ConstrainedModule):
@@ -89,24 +74,15 @@ class GSOrthogonal(ConstrainedModule):
         if self.parametrization == "riemannian":
             return self.b1, self.b2
         group = self.manifold.group
-        return cayley_blocks(self.generator1, group), cayley_blocks(self.generator2, group)
+        return cayley_blocks(self, "generator1", group), cayley_blocks(self, "generator2", group)
 
     def forward(self, x: Tensor, scale: Tensor | None = None, bias: Tensor | None = None) -> Tensor:
         """(x @ A.T) * scale + bias in one pass, where `scale` and `bias` have shape (n,)."""
-        first, second = self.point
-        self._check_input(x, first, "x")
-        for name, vector in (("scale", scale), ("bias", bias)):
-            if vector is not None and vector.shape != (self.manifold.n,):
-                raise ValueError(
-                    f"{name} must have shape ({self.manifold.n},), got {tuple(vector.shape)}"
-                )
-        return product(x, first, second, self.manifold.layout, scale=scale, bias=bias)
+        return product(x, *self.point, self.manifold.layout, scale=scale, bias=bias)
 
     def inverse(self, y: Tensor) -> Tensor:
         """Aᴴ y on the last axis, which undoes `forward`."""
-        first, second = self.point
-        self._check_input(y, first, "y")
-        return product(y, first, second, self.manifold.layout, adjoint=True)
+        return product(y, *self.point, self.manifold.layout, adjoint=True)
 
     def dense(self) -> Tensor:
         """A as an n × n matrix."""
@@ -123,19 +99,24 @@ class GSOrthogonal(ConstrainedModule):
         """Take the blocks of `point`, or raise an error and change nothing."""
         self.manifold.check_point(point, "point")
         if self.parametrization == "cayley":
-            point = [_cayley_parameter(blocks, self.manifold.group) for blocks in point]
+            point = [cayley_parameter(blocks, self.manifold.group) for blocks in point]
         for parameter, value in zip(self.parameters(), point, strict=True):
             parameter.copy_(value)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Return to identity blocks."""
+        suspect_changes()
         for parameter in self.parameters():
             parameter.zero_()
             if self.parametrization == "riemannian":
                 # Under FSDP2 this reaches the local shard, which holds whole blocks.
                 local = parameter.to_local() if hasattr(parameter, "to_local") else parameter
                 local.diagonal(dim1=-2, dim2=-1).fill_(1)
+
+    def train(self, mode: bool = True) -> Self:
+        suspect_changes()
+        return super().train(mode)
 
     def extra_repr(self) -> str:
         return f"{self.manifold}, parametrization={self.parametrization!r}"
@@ -147,30 +128,3 @@ class GSOrthogonal(ConstrainedModule):
 
     def _structure_digest(self) -> int:
         return self.manifold.layout.digest
-
-    def _check_input(self, x: Tensor, blocks: Tensor, name: str) -> None:
-        n = self.manifold.n
-        if not isinstance(x, Tensor):
-            raise TypeError(f"{name} must be a tensor, got {type(x).__name__}")
-        if x.ndim == 0 or x.shape[-1] != n:
-            raise ValueError(f"{name} must have shape (..., {n}), got {tuple(x.shape)}")
-        half = x.dtype in (torch.float16, torch.bfloat16) and not blocks.is_complex()
-        if x.dtype != torch.promote_types(blocks.dtype, torch.float32) and not half:
-            raise TypeError(
-                f"{name} has dtype {x.dtype} but the blocks have {blocks.dtype}; "
-                f"convert {name}, or the layer"
-            )
-
-
-def _cayley_parameter(blocks: Tensor, group: str) -> Tensor:
-    if group == "SU":  # Any common phase is divided out again, so centre the spectrum on 1.
-        angles = zero_sum(spectrum(blocks)[0])
-        middle = (angles.amax(-1) + angles.amin(-1))[..., None, None] / 2
-        blocks = blocks * torch.exp(-1j * middle).to(blocks.dtype)
-    eye = eye_like(blocks)
-    if torch.linalg.svdvals(eye + blocks).amin() < 1e-3:
-        raise ValueError(
-            "point has a block with an eigenvalue at or near −1, which the Cayley transform "
-            'cannot reach; use parametrization="riemannian"'
-        )
-    return skew(torch.linalg.solve(blocks + eye, blocks - eye))

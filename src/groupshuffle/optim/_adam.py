@@ -4,9 +4,14 @@ import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from groupshuffle.optim._base import Group, RiemannianOptimizer, check_range
+from groupshuffle._kernels.tracing import is_capturing
+from groupshuffle.optim._base import Group, RiemannianOptimizer, at_rate, check_range, rate
 from groupshuffle.optim._batches import Trainable
 from groupshuffle.optim._rules import AdamRule
+
+
+def _as_real(tensors: list[Tensor]) -> list[Tensor]:
+    return [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
 
 
 class AdamWForTheRest(RiemannianOptimizer):
@@ -23,6 +28,7 @@ class AdamWForTheRest(RiemannianOptimizer):
         euclidean_lr: float | None = None,
         identity_decay: float = 0.0,
         max_angle: float | None = None,
+        capturable: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -32,7 +38,7 @@ class AdamWForTheRest(RiemannianOptimizer):
             "identity_decay": identity_decay,
             "max_angle": max_angle,
         }
-        super().__init__(model, defaults, euclidean_lr)
+        super().__init__(model, defaults, euclidean_lr, capturable)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
@@ -47,28 +53,44 @@ class AdamWForTheRest(RiemannianOptimizer):
         gradients = [p.grad for p in parameters if p.grad is not None]
         if any(gradient.is_sparse for gradient in gradients):
             raise RuntimeError("Adam cannot use sparse gradients; build with sparse=False")
+        capturable = bool(group.get("capturable"))
+        if not capturable and is_capturing(parameters[0].device):
+            raise RuntimeError(
+                f"to capture a step in a graph, build {type(self).__name__} with capturable=True"
+            )
         states = [self.state[parameter] for parameter in parameters]
         for parameter, state in zip(parameters, states, strict=True):
             if not state:
                 state["step"] = torch.zeros((), dtype=torch.float32, device="cpu")
                 state["exp_avg"] = torch.zeros_like(parameter)
                 state["exp_avg_sq"] = torch.zeros_like(parameter)
-        adamw(
-            parameters,
-            gradients,
-            [state["exp_avg"] for state in states],
-            [state["exp_avg_sq"] for state in states],
-            [],
-            [state["step"] for state in states],
-            has_complex=any(parameter.is_complex() for parameter in parameters),
-            amsgrad=False,
-            beta1=group["betas"][0],
-            beta2=group["betas"][1],
-            lr=group["lr"],
-            weight_decay=group["weight_decay"],
-            eps=group["eps"],
-            maximize=False,
-        )
+            if capturable:
+                state["step"] = state["step"].to(parameter.device)
+        lr, decay = rate(group), group["weight_decay"]
+        if decay and isinstance(lr, Tensor):
+            torch._foreach_mul_(parameters, 1 - lr * decay)  # torch decays only what it steps.
+        # The fused kernel keeps the count on any device, but knows no complex numbers.
+        real = _as_real if capturable else list
+        with at_rate(lr, parameters) as (stepped, number):
+            adamw(
+                real(stepped),
+                real(gradients),
+                real([state["exp_avg"] for state in states]),
+                real([state["exp_avg_sq"] for state in states]),
+                [],
+                [state["step"] for state in states],
+                fused=capturable or None,
+                has_complex=not capturable and any(p.is_complex() for p in parameters),
+                amsgrad=False,
+                beta1=group["betas"][0],
+                beta2=group["betas"][1],
+                lr=number,
+                weight_decay=decay,
+                eps=group["eps"],
+                maximize=False,
+            )
+        if capturable:  # The fused kernel does not tell autograd that it wrote.
+            torch.autograd.graph.increment_version(parameters)
 
 
 class RiemannianAdam(AdamWForTheRest):
@@ -91,6 +113,8 @@ class RiemannianAdam(AdamWForTheRest):
         euclidean_lr: A rate of their own for ordinary parameters, in groups that set none.
         identity_decay: Turns each block towards the identity by lr · identity_decay · skew(B).
         max_angle: A cap, in radians, on the root mean square angle of a block's turn in one step.
+        capturable: As in torch: a step may be captured in a CUDA graph, and `lr` may be a tensor
+            on the device.
 
     Examples:
         >>> import groupshuffle as gs
@@ -106,5 +130,5 @@ class RiemannianAdam(AdamWForTheRest):
 
     def _rule(self, group: Group) -> AdamRule:
         beta1, beta2 = map(float, group["betas"])
-        lr = float(group["lr"])
+        lr = rate(group)
         return AdamRule(lr, group["identity_decay"], group["max_angle"], beta1, beta2, group["eps"])

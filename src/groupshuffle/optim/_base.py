@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -31,6 +32,27 @@ def check_range(value: float, name: str, below: float = math.inf) -> None:
     if not 0 <= value < below:
         limit = "finite" if below == math.inf else f"below {below}"
         raise ValueError(f"{name} must be at least 0 and {limit}, got {value}")
+
+
+def _is_on_device(value: Any) -> bool:
+    return isinstance(value, Tensor) and not value.is_cpu
+
+
+def rate(group: Group) -> float | Tensor:
+    """A captured step must take a tensor's rate from the device each time it is replayed."""
+    lr = group["lr"]
+    return lr.reshape(()) if group.get("capturable") and isinstance(lr, Tensor) else float(lr)
+
+
+@contextmanager
+def at_rate(lr: float | Tensor, parameters: list[Tensor]) -> Iterator[tuple[list[Tensor], float]]:
+    """What torch should step, and at which rate. A tensor's rate is applied afterwards, unread."""
+    if not isinstance(lr, Tensor):
+        yield parameters, lr
+        return
+    changes = [torch.zeros_like(parameter) for parameter in parameters]
+    yield changes, 1.0
+    torch._foreach_add_(parameters, [change.mul_(lr) for change in changes])
 
 
 def as_groups(model: Trainable) -> list[Group]:
@@ -74,12 +96,17 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     keeps_blocks_orthogonal = True
     _METHOD: str
 
-    def __init__(self, model: Trainable, defaults: Group, euclidean_lr: float | None) -> None:
+    def __init__(
+        self, model: Trainable, defaults: Group, euclidean_lr: float | None, capturable: bool
+    ) -> None:
+        if capturable:  # Not stored otherwise: distributed checkpoints refuse keys that they lack.
+            defaults = {**defaults, "capturable": True}
         self._constraints: dict[int, Constraint] = {}
         self._known: dict[int, Tensor] = {}
         groups = as_groups(model)
         if euclidean_lr is not None:
-            check_range(euclidean_lr, "euclidean_lr")
+            if not (capturable and _is_on_device(euclidean_lr)):
+                check_range(euclidean_lr, "euclidean_lr")
             blocks = find_constraints(unnamed(p) for group in groups for p in group["params"])
             groups = split_groups(groups, lambda p: id(p) in blocks, euclidean_lr)
         # The version is in the groups, as distributed checkpoints drop other top-level keys.
@@ -91,6 +118,9 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         super().__setstate__(state)
         self.__dict__.setdefault("_constraints", {})
         self.__dict__.setdefault("_known", {})
+        if self.defaults.get("capturable"):
+            for group in self.param_groups:
+                group.setdefault("capturable", True)
 
     def _rule(self, group: Group) -> Rule:
         raise NotImplementedError
@@ -100,7 +130,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def _check_group(self, group: Group) -> None:
         for name in ("lr", "weight_decay", "identity_decay"):
-            check_range(group[name], name, below=1e15)  # Past this a step could overflow.
+            if not (name == "lr" and group.get("capturable") and _is_on_device(group[name])):
+                check_range(group[name], name, below=1e15)  # Past this a step could overflow.
         for name in ("maximize", "amsgrad", "euclidean_lr"):
             if group.get(name):
                 raise ValueError(f"a parameter group of {type(self).__name__} cannot set {name}")
@@ -198,6 +229,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
                 state[name] = torch.zeros(blocks.shape, dtype=blocks.dtype, device=blocks.device)
         return state
 
+    @torch._disable_dynamo  # A compiled step could not switch TF32 off.
     def _step_batch(self, rule: Rule, geometry: Geometry, layers: list[Layer]) -> int:
         """Step like layers at once. Returns how many skipped, where that is free to know."""
         states = [[self._block_state(blocks, rule) for blocks in layer] for layer in layers]

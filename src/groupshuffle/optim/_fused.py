@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from groupshuffle._kernels import native, native_step
-from groupshuffle._kernels.autograd import runs_eagerly
 from groupshuffle._kernels.blocks import longest_step
 from groupshuffle._kernels.native_step import Equations, Side
+from groupshuffle._kernels.tracing import runs_eagerly
 from groupshuffle._layout import Layout
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._manifold.equations import normal_equations
@@ -75,7 +75,7 @@ def _fits(tensor: Any, shape: tuple[int, ...], dtype: torch.dtype) -> bool:
 
 def _settings(rule: Rule, dtype: torch.dtype) -> dict[str, float] | None:
     common = {
-        "lr": rule.lr,
+        "lr": float(rule.lr),
         "identity_decay": rule.identity_decay,
         "max_angle": math.inf if rule.max_angle is None else rule.max_angle,
         "longest_step": longest_step(dtype),

@@ -1,7 +1,7 @@
 """Riemannian Muon: steps that turn every plane by about the same angle."""
 
 from groupshuffle.optim._adam import AdamWForTheRest
-from groupshuffle.optim._base import Group
+from groupshuffle.optim._base import Group, rate
 from groupshuffle.optim._rules import MuonRule
 
 
@@ -25,6 +25,8 @@ class RiemannianMuon(AdamWForTheRest):
         euclidean_lr: A rate of their own for ordinary parameters, in groups that set none.
         identity_decay: Turns each block towards the identity by lr · identity_decay · skew(B).
         max_angle: A cap, in radians, on the root mean square angle of a block's turn in one step.
+        capturable: As in torch: a step may be captured in a CUDA graph, and `lr` may be a tensor
+            on the device.
 
     Examples:
         >>> import torch, groupshuffle as gs
@@ -39,5 +41,5 @@ class RiemannianMuon(AdamWForTheRest):
     _METHOD = "muon"
 
     def _rule(self, group: Group) -> MuonRule:
-        common = (float(group["lr"]), group["identity_decay"], group["max_angle"])
+        common = (rate(group), group["identity_decay"], group["max_angle"])
         return MuonRule(*common, float(group["betas"][0]), group["eps"])

@@ -1,4 +1,4 @@
-"""The update rules, as pure functions of stacked layers: every tensor is (layers, u, b, b)."""
+"""The update rules, as functions of stacked layers: every tensor is (layers, u, b, b)."""
 
 import math
 from dataclasses import dataclass
@@ -13,11 +13,16 @@ from groupshuffle._manifold.geometry import Blocks, Geometry
 Moments = tuple[Blocks, ...]
 
 
+def _overwritten(old: Blocks, new: Blocks) -> Blocks:
+    torch._foreach_copy_(old, new)
+    return old
+
+
 @dataclass(frozen=True)
 class Rule:
     """How gradients become a step. Subclasses choose the direction."""
 
-    lr: float
+    lr: float | Tensor
     identity_decay: float
     max_angle: float | None
 
@@ -47,7 +52,10 @@ class Rule:
     def apply(
         self, geometry: Geometry, point: Blocks, euclidean: Blocks, moments: Moments, steps: Blocks
     ) -> tuple[Blocks, Moments, Tensor]:
-        """The new point and moments, and which layers had a usable gradient and so have moved."""
+        """The new point and moments, and which layers had a usable gradient and so have moved.
+
+        The memory of `moments` may be reused.
+        """
         gradient = geometry.gradient(point, euclidean)
         # Through the squared norm, so that a gradient whose square overflows is left out too.
         size = torch.stack([frobenius(part).square().sum(1, keepdim=True) for part in gradient])
@@ -66,15 +74,23 @@ class Rule:
         direction, updated = self.direction(gradient, moments, steps)
         del gradient  # Here and below, to keep the peak memory of large layers down.
         moved = point
-        if self.lr:  # At rate 0 not even rounding may change the blocks.
+        # At rate 0 not even rounding may change the blocks.
+        if isinstance(self.lr, Tensor) or self.lr:
             generators = (
                 self.generator(part, blocks, geometry.group)
                 for part, blocks in zip(direction, point, strict=True)
             )
             rotations = geometry.rotations(generators, inspect_norm=on_host)
             del direction, generators
+            if all_usable:
+                updated = tuple(map(_overwritten, moments, updated))
             updated = self.carry(geometry, rotations, updated)
-            moved = geometry.repair(geometry.rotate(point, rotations))
+            moved = geometry.rotate(point, rotations)
+            del rotations
+            moved = geometry.repair(moved)
+            if isinstance(self.lr, Tensor):
+                pairs = zip(point, moved, strict=True)
+                moved = tuple(old.where(self.lr == 0, new) for old, new in pairs)
         kept = tuple(keep(new, old) for new, old in zip(updated, moments, strict=True))
         return keep(moved, point), kept, usable.flatten()
 

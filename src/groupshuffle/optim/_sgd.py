@@ -1,9 +1,10 @@
 """Riemannian SGD with transported momentum."""
 
+import torch
 from torch import Tensor
 from torch.optim.sgd import sgd
 
-from groupshuffle.optim._base import Group, RiemannianOptimizer, check_range
+from groupshuffle.optim._base import Group, RiemannianOptimizer, at_rate, check_range, rate
 from groupshuffle.optim._batches import Trainable
 from groupshuffle.optim._rules import SGDRule
 
@@ -27,6 +28,8 @@ class RiemannianSGD(RiemannianOptimizer):
         euclidean_lr: A rate of their own for ordinary parameters, in groups that set none.
         identity_decay: Turns each block towards the identity by lr · identity_decay · skew(B).
         max_angle: A cap, in radians, on the root mean square angle of a block's turn in one step.
+        capturable: As in torch: a step may be captured in a CUDA graph, and `lr` may be a tensor
+            on the device.
 
     Examples:
         >>> import torch, groupshuffle as gs
@@ -57,6 +60,7 @@ class RiemannianSGD(RiemannianOptimizer):
         euclidean_lr: float | None = None,
         identity_decay: float = 0.0,
         max_angle: float | None = None,
+        capturable: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -67,7 +71,7 @@ class RiemannianSGD(RiemannianOptimizer):
             "identity_decay": identity_decay,
             "max_angle": max_angle,
         }
-        super().__init__(model, defaults, euclidean_lr)
+        super().__init__(model, defaults, euclidean_lr, capturable)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
@@ -78,23 +82,27 @@ class RiemannianSGD(RiemannianOptimizer):
 
     def _rule(self, group: Group) -> SGDRule:
         names = ("identity_decay", "max_angle", "momentum", "dampening", "nesterov")
-        return SGDRule(float(group["lr"]), *(group[name] for name in names))
+        return SGDRule(rate(group), *(group[name] for name in names))
 
     def _step_ordinary(self, group: Group, parameters: list[Tensor]) -> None:
         gradients = [p.grad for p in parameters if p.grad is not None]
         buffers = [self.state.get(p, {}).get("momentum_buffer") for p in parameters]
-        sgd(
-            parameters,
-            gradients,
-            buffers,
-            has_sparse_grad=any(gradient.is_sparse for gradient in gradients),
-            weight_decay=group["weight_decay"],
-            momentum=group["momentum"],
-            lr=group["lr"],
-            dampening=group["dampening"],
-            nesterov=group["nesterov"],
-            maximize=False,
-        )
+        lr, decay = rate(group), group["weight_decay"]
+        if decay and isinstance(lr, Tensor):
+            gradients, decay = list(torch._foreach_add(gradients, parameters, alpha=decay)), 0
+        with at_rate(lr, parameters) as (stepped, number):
+            sgd(
+                stepped,
+                gradients,
+                buffers,
+                has_sparse_grad=any(gradient.is_sparse for gradient in gradients),
+                weight_decay=decay,
+                momentum=group["momentum"],
+                lr=number,
+                dampening=group["dampening"],
+                nesterov=group["nesterov"],
+                maximize=False,
+            )
         if group["momentum"]:
             for parameter, buffer in zip(parameters, buffers, strict=True):
                 self.state[parameter]["momentum_buffer"] = buffer

@@ -1,0 +1,115 @@
+"""Blocks as Cayley transforms of free parameters, solved for once while those stay the same."""
+
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary, WeakSet
+
+import torch
+from torch import Tensor, nn
+
+from groupshuffle._kernels.blocks import cayley, cayley_phase, eye_like, skew, spectrum, zero_sum
+from groupshuffle._kernels.native import PLAIN_TYPES
+from groupshuffle._kernels.precision import full_precision, widen
+from groupshuffle._kernels.tracing import is_capturing, is_traced, needs_functional_operators
+
+_Solution = tuple[Tensor, Tensor | None]  # The transform, and for SU the sum of its angles.
+
+
+class _Memo(NamedTuple):
+    parameter: Tensor
+    stamp: tuple[Any, ...]
+    values: Tensor | None  # On the CPU, a copy of the parameter.
+    solution: _Solution
+
+
+# Outside the layers, so that copies and pickles go without them.
+_memos: "WeakKeyDictionary[nn.Module, dict[str, _Memo]]" = WeakKeyDictionary()
+_captured: "WeakSet[nn.Module]" = WeakSet()  # A replay may change their parameters at any time.
+_epoch = 0
+
+
+def suspect_changes() -> None:
+    """Parameters may be written without a new version, as FSDP2 and fused optimisers do."""
+    global _epoch
+    if not torch.compiler.is_compiling():
+        _epoch += 1
+
+
+def cayley_blocks(layer: nn.Module, name: str, group: str) -> Tensor:
+    """The blocks that the layer's parameter K stands for: the Cayley transform of K − Kᴴ."""
+    parameter, special = getattr(layer, name), group == "SU"
+    if is_traced() or needs_functional_operators([parameter]):
+        blocks, phase = _solve(parameter, special)
+    else:
+        blocks, phase = _Solved.apply(widen(parameter), *_recall(layer, name, special))
+    if phase is None:
+        return blocks
+    return blocks * torch.polar(torch.ones_like(phase), phase / -blocks.shape[-1])[..., None, None]
+
+
+def _solve(parameter: Tensor, special: bool) -> _Solution:
+    wide = widen(parameter)  # FSDP2 may have narrowed it.
+    generator = wide - wide.mH
+    with full_precision(generator.device):
+        return cayley(generator), cayley_phase(generator) if special else None
+
+
+def _recall(layer: nn.Module, name: str, special: bool) -> _Solution:
+    """The CPU compares values. Elsewhere that would wait for the device, so versions must do."""
+    parameter = getattr(layer, name)
+    plain, on_cpu = parameter.detach(), parameter.is_cpu
+    if is_capturing(parameter.device):
+        _captured.add(layer)
+    watchable = on_cpu or not (layer in _captured or parameter.is_inference())
+    if not (watchable and parameter.is_leaf and type(parameter) in PLAIN_TYPES):
+        return _solve(plain, special)
+    stamp: tuple[Any, ...] = (parameter.dtype, parameter.device)
+    if not on_cpu:
+        stamp += (parameter._version, parameter.data_ptr(), _epoch)
+    memos = _memos.setdefault(layer, {})
+    memo = memos.get(name)
+    if (
+        memo is None
+        or memo.parameter is not parameter
+        or memo.stamp != stamp
+        or (memo.values is not None and not memo.values.equal(plain))
+    ):
+        values = plain.clone() if on_cpu else None
+        memo = memos[name] = _Memo(parameter, stamp, values, _solve(plain, special))
+    return memo.solution
+
+
+class _Solved(torch.autograd.Function):
+    """Joins a known solution Q to its parameter. With E = (I + Q)/2, dQ = E·dΩ·E needs no solve."""
+
+    @staticmethod
+    def forward(ctx: Any, parameter: Tensor, blocks: Tensor, phase: Tensor | None) -> _Solution:
+        blocks = blocks.clone()  # The caller may write to it.
+        ctx.save_for_backward(blocks)
+        return blocks, None if phase is None else phase.clone()
+
+    @staticmethod
+    def backward(ctx: Any, of_blocks: Tensor, of_phase: Tensor | None) -> Any:
+        suspect_changes()  # An update follows, perhaps through `.data`.
+        (blocks,) = ctx.saved_tensors
+        with full_precision(blocks.device):
+            adjoint = (blocks.mH + eye_like(blocks)) / 2
+            gradient = adjoint @ of_blocks @ adjoint
+        if of_phase is not None:
+            gradient = gradient + 1j * of_phase[..., None, None] * adjoint
+        return gradient - gradient.mH, None, None
+
+
+def cayley_parameter(blocks: Tensor, group: str) -> Tensor:
+    """A parameter that stands for `blocks`."""
+    if group == "SU":  # Any common phase is divided out again, so centre the spectrum on 1.
+        angles = zero_sum(spectrum(blocks)[0])
+        middle = (angles.amax(-1) + angles.amin(-1))[..., None, None] / 2
+        blocks = blocks * torch.exp(-1j * middle).to(blocks.dtype)
+    eye = eye_like(blocks)
+    with full_precision(blocks.device):
+        if torch.linalg.svdvals(eye + blocks).amin() < 1e-3:
+            raise ValueError(
+                "point has a block with an eigenvalue at or near −1, which the Cayley transform "
+                'cannot reach; use parametrization="riemannian"'
+            )
+        return skew(torch.linalg.solve(blocks + eye, blocks - eye))
