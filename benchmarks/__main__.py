@@ -11,7 +11,9 @@ ROWS = {
     "optimizer": "the optimiser step against AdamW, geoopt, POGO and torch's parametrisation",
     "training": "a whole training step of RoBERTa-base and SmolLM2-135M (minutes)",
     "memory": "the memory of that step (minutes)",
-    "procrustes": "a Procrustes solve against Cayley + Adam",
+    "generation": "SmolLM2-135M writing one token at a time, with unmerged adapters",
+    "traffic": "the bytes that an adapted bfloat16 layer moves off the CPU, counted",
+    "procrustes": "a Procrustes solve against Cayley + Adam, always on the CPU",
     "torch_path": "the path that GPUs take: eager, compiled, and its operator counts",
     "shapes": "other widths, blocks, token counts, strides and dtypes",
     "scaling": "time and memory at ten times the tokens and the width",
@@ -37,6 +39,13 @@ def main():
     parser.add_argument("--threads", type=positive, default=2)
     parser.add_argument("--model", choices=["roberta", "smollm2"], help="default: both")
     parser.add_argument("--depth", type=positive, help="transformer layers; default: the model's")
+    parser.add_argument("--device", default="cpu", help="such as cuda, cuda:1 or mps")
+    parser.add_argument(
+        "--dtype",
+        choices=["float32", "bfloat16"],
+        default="float32",
+        help="of the frozen weights in linear, training, memory and generation",
+    )
     options = parser.parse_args()
     if unknown := [row for row in options.rows if row not in ROWS]:
         parser.error(f"no row {unknown[0]!r}; choose from {', '.join(ROWS)}")
@@ -45,17 +54,24 @@ def main():
     import torch
 
     import groupshuffle as gs
+    from benchmarks.measure import choose_device, default_device
 
+    try:
+        device = choose_device(options.device)
+    except RuntimeError as error:
+        parser.error(f"cannot use --device {options.device}: {error}")
     torch.set_num_threads(options.threads)
     print(
         f"{platform.machine()}, {options.threads} threads, torch {torch.__version__}, backend "
-        f"{gs.backend()}, {options.tokens} tokens. Times are medians in ms ± half the "
-        "interquartile range. Ratios are medians over rounds."
+        f"{gs.backend()}, device {device}, {options.dtype} weights, {options.tokens} tokens. "
+        "Times are medians in ms ± half the interquartile range. Ratios are medians over rounds."
     )
     for row in options.rows or ROWS:
         torch.manual_seed(0)
         print(f"\n## {row}: {ROWS[row]}", flush=True)
-        importlib.import_module(f"benchmarks.{row}").run(options)
+        module = importlib.import_module(f"benchmarks.{row}")
+        with default_device(None if row == "procrustes" else device):
+            module.run(options)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ from groupshuffle.peft import GSConfig
 
 
 def run(options):
-    base = torch.nn.Sequential(torch.nn.Linear(768, 768)).requires_grad_(False)
+    dtype = getattr(torch, options.dtype)
+    base = torch.nn.Sequential(torch.nn.Linear(768, 768, dtype=dtype)).requires_grad_(False)
     configs = {
         "LoRA r = 8": peft.LoraConfig(r=8, target_modules=["0"]),
         "OFT b = 32": peft.OFTConfig(oft_block_size=32, target_modules=["0"]),
@@ -16,7 +17,7 @@ def run(options):
     }
     models = {"frozen": base}
     models |= {name: peft.get_peft_model(copy.deepcopy(base), c) for name, c in configs.items()}
-    x = torch.randn(options.tokens, 768)
+    x = torch.randn(options.tokens, 768, dtype=dtype)
     contenders = {
         name: forward_and_backward(model, x, [p for p in model.parameters() if p.requires_grad])
         for name, model in models.items()

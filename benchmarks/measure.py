@@ -9,6 +9,7 @@ from contextlib import contextmanager
 import torch
 from torch.profiler import ProfilerActivity, profile
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import groupshuffle as gs
 from groupshuffle._kernels import native
@@ -39,6 +40,39 @@ def number(value, like=None):
     return f"{value:.{0 if size >= 100 else 1 if size >= 10 else 2 if size >= 0.1 else 3}f}"
 
 
+def choose_device(name):
+    """The named device, made current if it is an accelerator."""
+    device = torch.device(name)
+    if device.type == "cpu":
+        return device
+    if not torch.accelerator.is_available():
+        raise RuntimeError("torch finds no accelerator; use cpu")
+    kind = torch.accelerator.current_accelerator().type
+    if device.type != kind:
+        raise RuntimeError(f"this machine's accelerator is {kind}")
+    if device.index is not None:
+        torch.accelerator.set_device_index(device.index)
+    return device
+
+
+@contextmanager
+def default_device(device):
+    """The rows build on the default device. Having one slows every operator, so None unsets it."""
+    before = torch.get_default_device()
+    torch.set_default_device(None if device is None or device.type == "cpu" else device)
+    try:
+        yield before
+    finally:
+        torch.set_default_device(None if before.type == "cpu" else before)
+
+
+def clock(device):
+    """The time in milliseconds, once the device has done all that it was given."""
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter() * 1e3
+
+
 def interleave(contenders, repeats, warm_ups=2):
     """Milliseconds for each of the named functions. Each round calls all, in a new order."""
     samples = {name: Samples() for name in contenders}
@@ -46,13 +80,14 @@ def interleave(contenders, repeats, warm_ups=2):
     gc.collect()
     gc.disable()
     try:
-        for round_number in range(-warm_ups, repeats):
-            rng.shuffle(order)
-            for name in order:
-                start = time.perf_counter()
-                contenders[name]()
-                if round_number >= 0:
-                    samples[name].append((time.perf_counter() - start) * 1e3)
+        with default_device(None) as device:
+            for round_number in range(-warm_ups, repeats):
+                rng.shuffle(order)
+                for name in order:
+                    start = clock(device)
+                    contenders[name]()
+                    if round_number >= 0:
+                        samples[name].append(clock(device) - start)
     finally:
         gc.enable()
     return samples
@@ -90,6 +125,13 @@ def on_torch_path(function):
 
 def megabytes(forward, finish):
     """What torch has allocated when `forward()` returns, and its peak through `finish(result)`."""
+    if torch.get_default_device().type != "cpu":
+        torch.accelerator.reset_peak_memory_stats()
+        start = torch.accelerator.memory_allocated()
+        result = forward()
+        held = torch.accelerator.memory_allocated()
+        finish(result)
+        return (held - start) / 1e6, (torch.accelerator.max_memory_allocated() - start) / 1e6
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         result = forward()
         with torch.profiler.record_function("finish"):
@@ -104,21 +146,33 @@ def megabytes(forward, finish):
     return held / 1e6, peak / 1e6
 
 
-def count_operators(function):
-    """How many torch operators `function` runs that are not views or bare allocations."""
-    names = []
+class Traffic(TorchDispatchMode):
+    """Counts the operators that are not views or bare allocations, and the bytes that they move.
 
-    class Counter(TorchDispatchMode):
-        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-            name = operator.name()
-            free = ("_unsafe_view", "empty", "profiler::")
-            if not operator.is_view and not any(part in name for part in free):
-                names.append(name)
-            return operator(*args, **(kwargs or {}))
+    Each reads its arguments once, except `out`, and writes its results once.
+    """
 
-    with Counter():
+    operators = moved = 0
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        free = ("_unsafe_view", "empty", "profiler::")
+        if not operator.is_view and not any(part in operator.name() for part in free):
+            read = {key: value for key, value in (kwargs or {}).items() if key != "out"}
+            touched = tree_leaves((args, read, result))
+            self.operators += 1
+            self.moved += sum(t.nbytes for t in touched if isinstance(t, torch.Tensor))
+        return result
+
+
+def traffic(function):
+    with Traffic() as counted:
         function()
-    return len(names)
+    return counted
+
+
+def count_operators(function):
+    return traffic(function).operators
 
 
 def random_layer(n, block_size, dtype=torch.float32, **options):

@@ -61,29 +61,41 @@ class Step:
         self.finish(self.forward())
 
 
+def variants(key, options):
+    """The frozen model and its adapted copies by method. All methods adapt the same layers."""
+    _, build, targets = MODELS[key]
+    base = build(options.depth).to(getattr(torch, options.dtype)).requires_grad_(False)
+    configs = {
+        "LoRA r = 8": peft.LoraConfig(r=8, target_modules=targets),
+        "OFT b = 32": peft.OFTConfig(oft_block_size=32, target_modules=targets),
+        "Cayley + AdamW b = 16": GSConfig(
+            block_size=16, target_modules=targets, parametrization="cayley"
+        ),
+        "ours b = 16": GSConfig(block_size=16, target_modules=targets),
+    }
+    models = {"frozen": base}
+    for name, config in configs.items():
+        # The copies share the frozen weights.
+        twin = copy.deepcopy(base, {id(p): p for p in base.parameters()})
+        models[name] = peft.get_peft_model(twin, config)
+    return models
+
+
+def default_optimizer(name, model):
+    trained = [p for p in model.parameters() if p.requires_grad]
+    if name.startswith("ours"):
+        return gs.optim.for_finetuning(trained)
+    return torch.optim.AdamW(trained, lr=1e-3) if trained else None
+
+
 def steps(options):
-    """Yield each model's name and its steps by method. All methods adapt the same layers."""
+    """Yield each model's name and its steps by method."""
     for key in [options.model] if options.model else MODELS:
-        title, build, targets = MODELS[key]
-        base = build(options.depth).requires_grad_(False)
-        length = min(SEQUENCE, options.tokens)
+        models, length = variants(key, options), min(SEQUENCE, options.tokens)
         ids = torch.randint(3, 40000, (options.tokens // length, length))
         batch = {"input_ids": ids, "labels": ids[:, 0] % 2 if key == "roberta" else ids}
-        configs = {
-            "LoRA r = 8": peft.LoraConfig(r=8, target_modules=targets),
-            "OFT b = 32": peft.OFTConfig(oft_block_size=32, target_modules=targets),
-            "Cayley + AdamW b = 16": GSConfig(
-                block_size=16, target_modules=targets, parametrization="cayley"
-            ),
-            "ours b = 16": GSConfig(block_size=16, target_modules=targets),
-        }
-        methods = {}
-        for name, config in configs.items():
-            # The copies share the frozen weights.
-            twin = copy.deepcopy(base, {id(p): p for p in base.parameters()})
-            model = peft.get_peft_model(twin, config)
-            trained = [p for p in model.parameters() if p.requires_grad]
-            make = gs.optim.RiemannianAdam if name.startswith("ours") else torch.optim.AdamW
-            methods[name] = Step(model, make(trained, lr=1e-3), batch)
-        base.enable_input_require_grads()  # Else nothing would need a backward pass.
-        yield title, {"frozen": Step(base, None, batch), **methods}
+        models["frozen"].enable_input_require_grads()  # Else nothing would need a backward pass.
+        yield (
+            MODELS[key][0],
+            {name: Step(m, default_optimizer(name, m), batch) for name, m in models.items()},
+        )

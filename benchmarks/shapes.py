@@ -57,6 +57,7 @@ def measure(case, options):
         ),
     }
     if not {"tokens", "input"} & case.keys() and dtype == wide:
+        work["default step"] = make_step(make_layer, gs.optim.for_finetuning)
         work["Adam step"] = make_step(make_layer, gs.optim.RiemannianAdam)
         work["SGD step"] = make_step(make_layer, partial(gs.optim.RiemannianSGD, momentum=0.9))
 
@@ -66,7 +67,7 @@ def measure(case, options):
     times = interleave({"ours": work["forward"], "einsums": einsums}, repeats)
     cells["forward ms"] = times["ours"]
     cells["einsums / ours"] = (times["einsums"] / times["ours"]).median
-    for name in ("forward", "with backward", "Adam step", "SGD step"):
+    for name in ("forward", "with backward", "default step", "Adam step", "SGD step"):
         title = f"torch path / ours: {name}" if name == "forward" else name
         cells[title] = ""
         if name in work:
@@ -78,5 +79,7 @@ def measure(case, options):
 def run(options):
     table = Table()
     for case in CASES:
+        if case.get("dtype") == "float64" and torch.get_default_device().type == "mps":
+            continue
         title = ", ".join(f"{key} = {value}" for key, value in case.items())
         table.add({"case": title, **measure(case, options)})
