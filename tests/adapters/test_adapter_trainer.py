@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 import transformers
@@ -118,3 +120,26 @@ def test_deepspeed_is_refused_with_the_way_out(tmp_path):
     trainer.is_deepspeed_enabled = True
     with pytest.raises(ValueError, match=r"flattened.*FSDP2"):
         prepare_trainer(trainer)
+
+
+@pytest.mark.parametrize(
+    ("parametrization", "rate", "euclidean_lr", "warning"),
+    [
+        ("riemannian", 5e-5, None, "almost still.*learning_rate=0.001"),
+        ("riemannian", 2e-4, None, "almost still"),
+        ("riemannian", 1e-3, None, None),
+        ("cayley", 5e-5, None, "almost still"),
+        ("cayley", 5e-4, None, None),
+        ("cayley", 4e-3, None, "rate of 0.001, not learning_rate=0.004"),
+        ("cayley", 4e-3, 2e-3, None),
+    ],
+)
+def test_a_surprising_rate_is_followed_with_a_warning(
+    parametrization, rate, euclidean_lr, warning, tmp_path
+):
+    trainer = trainer_for(small(parametrization=parametrization), tmp_path, learning_rate=rate)
+    silence = warnings.catch_warnings(action="error")
+    with pytest.warns(UserWarning, match=warning) if warning else silence:
+        prepare_trainer(trainer, euclidean_lr=euclidean_lr)
+    expected = rate if parametrization == "riemannian" else euclidean_lr or min(rate, 1e-3)
+    assert trainer.create_optimizer().param_groups[0]["lr"] == expected

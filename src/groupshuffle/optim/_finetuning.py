@@ -1,11 +1,35 @@
-"""The recommended optimiser for adapters."""
+"""The recommended optimiser for adapters, and its rate."""
+
+from torch import nn
 
 from groupshuffle.optim._batches import Trainable
 from groupshuffle.optim._muon import RiemannianMuon
 
-BLOCK_LR = 8e-3
+# A model that generates has all its abilities to lose, and keeps them at this rate.
+SAFE_LR = 1e-3
+HIGHEST_LR = 4e-3
+# Every layer turns downhill at once, so their angles add up along the depth of the model.
+ANGLE_OVER_ALL_LAYERS = 0.024
 EUCLIDEAN_LR = 1e-3
 IDENTITY_DECAY = 1.0
+
+
+def default_lr(model: Trainable) -> float:
+    """The rate that `for_finetuning` gives the blocks of this model.
+
+    A transformers model that does not generate, such as a classifier or a sentence encoder, gets
+    0.024 divided by its number of layers, kept between 1e-3 and 4e-3. A language model, any other
+    module, and bare parameters get 1e-3.
+    """
+    modules = model.modules() if isinstance(model, nn.Module) else ()
+    # By their methods, as the core does not import transformers.
+    parts = [module for module in modules if hasattr(type(module), "can_generate")]
+    if not parts or any(type(part).can_generate() for part in parts):  # type: ignore[attr-defined]
+        return SAFE_LR
+    depth = getattr(parts[0].config, "num_hidden_layers", None)
+    if not isinstance(depth, int) or depth < 1:
+        return SAFE_LR
+    return min(max(ANGLE_OVER_ALL_LAYERS / depth, SAFE_LR), HIGHEST_LR)
 
 
 def for_finetuning(
@@ -19,20 +43,19 @@ def for_finetuning(
 
     Args:
         model: A module, or parameters or groups as in `torch.optim`.
-        lr: The rate of the blocks, at any block size. The default, 8e-3, is for a classifier or
-            regressor. For a causal language model start from 2e-3.
+        lr: The rate of the blocks, at any block size. The default is `default_lr(model)`.
         euclidean_lr: The rate of scales, heads and all else. The default is 1e-3.
         weight_decay: As in AdamW, for those ordinary parameters.
 
     Examples:
         >>> import torch, groupshuffle as gs
         >>> model = torch.nn.Sequential(gs.GSOrthogonal(16, 4), torch.nn.Linear(16, 2))
-        >>> [group["lr"] for group in for_finetuning(model).param_groups]
-        [0.008, 0.001]
+        >>> [group["lr"] for group in for_finetuning(model, 4e-3).param_groups]
+        [0.004, 0.001]
     """
     return RiemannianMuon(
         model,
-        BLOCK_LR if lr is None else lr,
+        default_lr(model) if lr is None else lr,
         weight_decay=weight_decay,
         euclidean_lr=EUCLIDEAN_LR if euclidean_lr is None else euclidean_lr,
         identity_decay=IDENTITY_DECAY,
