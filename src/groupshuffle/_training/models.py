@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +12,10 @@ import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_MASKED_LM_MAPPING_NAMES
 
 from groupshuffle._readers.labels import Labels
+from groupshuffle.peft._head import BODY
 from groupshuffle.peft._tuner import GSModel
 
 DEFAULT_MAX_LENGTH = 256
-
-# Weights in numbered layers and embeddings, as opposed to those of a head.
-_BODY = re.compile(r"\.\d+\.|embed")
 
 
 def resolve_model(name: str) -> str:
@@ -102,7 +99,7 @@ def load_base(
         )
     config.pad_token_id = tokenizer.pad_token_id
     keys = {*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}
-    if lost := sorted(key for key in keys if labels is None or _BODY.search(key)):
+    if lost := sorted(key for key in keys if labels is None or BODY.search(key)):
         raise ValueError(f"{name} lacks weights that fit its config.json, such as {lost[0]}")
     return model, sorted({key.rpartition(".")[0] for key in keys})
 

@@ -13,13 +13,14 @@ from peft import PeftConfig
 from groupshuffle import __version__
 from groupshuffle.peft._structure import LayerStructure
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PREFIX = "groupshuffle_"
 
 _CHOICES = {
     "side": ("output", "input", "both"),
     "parametrization": ("riemannian", "cayley"),
     "retraction": ("cayley", "exp", "polar", "newton-schulz"),
+    "pooling": (None, "own", "mean"),
 }
 # Changing one of these makes a resolved structure stale.
 _STRUCTURAL_FIELDS = frozenset(
@@ -70,7 +71,9 @@ class GSConfig(PeftConfig):
         layers_to_transform: Indices of the transformer layers to adapt, as for LoRA.
         layers_pattern: The name of the list that holds those layers, as for LoRA.
         modules_to_save: Modules to train in full and save with the adapter, as for LoRA.
-        format_version: Filled in from a saved adapter.
+        pooling: What a sequence classifier's head reads: the "mean" of the tokens, or its "own"
+            choice, such as the first token. None is "own" until `fit_head` chooses.
+        format_version: That of the adapter's files.
         structure: Filled in from a saved adapter: the resolved blocks of every layer.
 
     Example:
@@ -96,9 +99,11 @@ class GSConfig(PeftConfig):
     format_version: int = FORMAT_VERSION
     # Not a field, so that `dataclasses.replace` starts afresh.
     structure: InitVar[dict[str, Any] | None] = None
+    pooling: str | None = None
 
     def __post_init__(self, structure: dict[str, Any] | None) -> None:  # type: ignore[override]
         _check_version(self.format_version)
+        self.format_version = FORMAT_VERSION  # version 1 lacks only arguments that have defaults
         super().__post_init__()
         self.peft_type = GSPeftType.GROUPSHUFFLE
         for name in ("target_modules", "exclude_modules"):

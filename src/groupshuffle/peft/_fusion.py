@@ -107,6 +107,11 @@ def _fused_config(configs: dict[str, Any]) -> GSConfig:
             raise ValueError(
                 f"cannot fuse {name!r}: it has share={config.share!r}, not {first.share!r}"
             )
+        if (config.pooling == "mean") != (first.pooling == "mean"):
+            raise ValueError(
+                f"cannot fuse {name!r}: it has pooling={config.pooling!r}, not {first.pooling!r}; "
+                "train all with the same pooling"
+            )
         for layer_name, structure in config._layers.items():
             if layers.setdefault(layer_name, structure) != structure:
                 raise ValueError(

@@ -165,6 +165,8 @@ def _check_structure(stored: GSConfig, current: Any, adapter_name: str) -> None:
         for name in ("_layers", "share", "scale", "parametrization")
         if getattr(stored, name) != getattr(current, name)
     ]
+    if (stored.pooling == "mean") != (current.pooling == "mean"):
+        differences.append("pooling")
     if differences:
         raise ValueError(
             f"the stored adapter does not match adapter {adapter_name!r} of the model: they "

@@ -1,0 +1,211 @@
+"""Start a classifier or regressor from the best head for its frozen features."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+import torch
+from peft import PeftModel
+from torch import Tensor, nn
+
+from groupshuffle.peft import _pooling
+from groupshuffle.peft._layer import choose_adapter
+from groupshuffle.peft._probe import Probe, fit_probe, mean_loss
+
+Batch = Mapping[str, Any]
+
+# Weights in numbered layers and embeddings, as opposed to those of a head.
+BODY = re.compile(r"\.\d+\.|embed")
+
+
+@dataclass(frozen=True)
+class HeadStart:
+    """A pooling and the last layer that goes with it. `targets` are those of all rows."""
+
+    pooling: str
+    probe: Probe
+    targets: Tensor
+
+
+def fit_head(model: PeftModel, batches: Iterable[Batch] | Batch) -> None:
+    """Fit the head to the frozen model, so that training starts from a linear probe's solution.
+
+    Call it once, before building the optimiser. It costs one forward pass over the batches. The
+    last layer becomes a logistic or ridge regression with a cross-validated penalty, and hidden
+    layers of the head are frozen. A head that already does better on these rows is kept.
+
+    If `GSConfig.pooling` is None, this sets it: to "mean" for a sentence encoder whose
+    `modules.json` says so, to "own" where the architecture cannot express the mean, and otherwise
+    to whichever cross-validates better.
+
+    Args:
+        model: An `AutoModelForSequenceClassification` with a GS adapter of task type "SEQ_CLS".
+        batches: The model's inputs with their `labels`: one batch, a list, or a `DataLoader` such
+            as `trainer.get_train_dataloader()`. Labels are class numbers, rows of 0 and 1 for
+            several labels at once, or numbers to regress on, which should be standardised.
+    """
+    if not isinstance(model, PeftModel):
+        raise TypeError(f"model must be a peft.PeftModel, got {type(model).__name__}")
+    config: Any = model.peft_config[choose_adapter(model, None)]
+    start = plan_head(model.get_base_model(), batches, config.pooling)
+    start_adapter(model, start)
+
+
+def start_adapter(model: Any, start: HeadStart) -> None:
+    install_head(model.get_base_model(), start)
+    model.peft_config[choose_adapter(model, None)].pooling = start.pooling
+    _pooling.pool_for(model.get_base_model(), model.peft_config)
+
+
+def last_layer(model: Any) -> nn.Linear | None:
+    """The linear layer that makes the logits, if it trains."""
+    outputs = getattr(getattr(model, "config", None), "num_labels", None)
+    return next((m for m in reversed(_head_layers(model)) if m.out_features == outputs), None)
+
+
+def _head_layers(model: nn.Module) -> list[nn.Linear]:
+    return [
+        module
+        for name, module in model.named_modules()
+        if isinstance(module, nn.Linear) and module.weight.requires_grad and not BODY.search(name)
+    ]
+
+
+def plan_head(model: Any, batches: Iterable[Batch] | Batch, pooling: str | None) -> HeadStart:
+    """Choose the pooling, unless it is given, and fit the last layer. The model is not changed."""
+    last = last_layer(model)
+    if last is None:
+        raise ValueError(
+            "the model has no trainable head to fit; load it with "
+            'AutoModelForSequenceClassification, and give GSConfig task_type="SEQ_CLS"'
+        )
+    features, labels = _features(model, last, batches, pooling)
+    targets = _targets(labels, last.out_features)
+    present = features.get("own")
+    if len(features) > 1 and _pooling.is_mean_pooled_encoder(model.name_or_path):
+        del features["own"]
+    probes = {
+        name: fit_probe(values, targets, last.out_features, last.bias is not None)
+        for name, values in features.items()
+    }
+    pooling = min(probes, key=lambda name: probes[name].loss)
+    if present is not None:
+        kept = _as_probe(last, present, targets)
+        # A random head can beat a probe that found no signal, but not a constant by this margin.
+        if kept.loss < min(probes[pooling].loss, 0.8 * _constant_loss(targets, last.out_features)):
+            return HeadStart("own", kept, targets)
+    return HeadStart(pooling, probes[pooling], targets)
+
+
+@torch.no_grad()
+def install_head(model: Any, start: HeadStart) -> None:
+    """Write the head's weights. Turning the pooling on is left to the caller."""
+    last = last_layer(model)
+    assert last is not None
+    if start.pooling == "mean":
+        architecture = _pooling.require_architecture(model)
+        _pooling.freeze_bypassed(model)
+        if architecture.hidden:  # peft's wrapper hands on the attributes of the adapter's own copy
+            _pooling.pass_through(attrgetter(architecture.hidden)(model), architecture.shift)
+    # Under a fitted last layer, one Adam step on a whole hidden layer would undo the fit.
+    for layer in _head_layers(model):
+        layer.requires_grad_(layer is last)
+    last.weight.copy_(start.probe.weight)
+    if last.bias is not None:
+        last.bias.copy_(start.probe.bias)
+
+
+@torch.no_grad()
+def _features(
+    model: Any, last: nn.Linear, batches: Iterable[Batch] | Batch, pooling: str | None
+) -> tuple[dict[str, Tensor], Tensor]:
+    """What the last layer would read under each possible pooling, and the labels."""
+    architecture = _pooling.architecture_of(model) if pooling != "own" else None
+    parts: dict[str, list[Tensor]] = {"mean": [], "own": []}
+    labels = []
+
+    def note_mean(*call: Any) -> None:
+        assert architecture is not None
+        hidden = _pooling.HIDDEN_GAIN * _pooling.pooled_mean(*call).float() + architecture.shift
+        parts["mean"].append(architecture.activation(hidden).cpu())
+
+    with contextlib.ExitStack() as undo:
+        for module in model.modules():
+            undo.callback(setattr, module, "training", module.training)
+        model.eval()
+        # With its last layer bypassed, a model returns its features, pooled in its own way.
+        undo.enter_context(last.register_forward_hook(lambda _, inputs, __: inputs[0]))
+        if architecture is not None:
+            undo.enter_context(
+                model.base_model.register_forward_hook(note_mean, with_kwargs=True, prepend=True)
+            )
+        for batch in [batches] if isinstance(batches, Mapping) else batches:
+            inputs, batch_labels = _split(batch, model.device)
+            own = model(**inputs, return_dict=True).logits
+            if own.shape != (len(batch_labels), last.in_features):
+                raise ValueError("fit_head needs a model and batches with one label for each row")
+            labels.append(batch_labels)
+            if pooling != "mean":
+                parts["own"].append(own.float().cpu())
+    if not labels:
+        raise ValueError("fit_head got no batches")
+    features = {name: torch.cat(values) for name, values in parts.items() if values}
+    if not all(values.isfinite().all() for values in features.values()):
+        raise ValueError("the model's features are not finite; check its weights and its dtype")
+    return features, torch.cat(labels)
+
+
+def _split(batch: Batch, device: torch.device) -> tuple[dict[str, Any], Tensor]:
+    if not isinstance(batch, Mapping) or "labels" not in batch:
+        raise ValueError('each batch must be a dict of the model\'s inputs and its "labels"')
+    if (
+        not isinstance(tokens := batch.get("input_ids", torch.ones(1, 1)), Tensor)
+        or tokens.ndim < 2
+    ):
+        raise ValueError("each batch must hold padded tensors: use a DataLoader, not a data set")
+    inputs = {
+        name: value.to(device) if isinstance(value, Tensor) else value
+        for name, value in batch.items()
+        if name not in ("labels", "return_dict")
+    }
+    return inputs, torch.as_tensor(batch["labels"]).cpu()
+
+
+def _targets(labels: Tensor, outputs: int) -> Tensor:
+    """Classes as integers, and anything else as floats of shape (rows, outputs)."""
+    if not labels.isfinite().all():
+        raise ValueError("the labels are not all finite")
+    if labels.numel() == len(labels) * outputs:
+        if outputs > 1 and ((labels < 0) | (labels > 1)).any():
+            raise ValueError("with several labels for each row, all must lie between 0 and 1")
+        return labels.double().view(-1, outputs)
+    is_class = (labels == labels.long()) & (labels >= 0) & (labels < outputs)
+    if labels.numel() != len(labels) or not is_class.all():
+        raise ValueError(
+            f"the labels must be class numbers from 0 to {outputs - 1}; give from_pretrained "
+            "num_labels=CLASSES, or num_labels=1 for a regression"
+        )
+    return labels.long().flatten()
+
+
+def _as_probe(last: nn.Linear, features: Tensor, targets: Tensor) -> Probe:
+    weight = last.weight.detach().cpu().double()
+    bias = (
+        torch.zeros_like(weight[:, 0]) if last.bias is None else last.bias.detach().cpu().double()
+    )
+    outputs = features.double() @ weight.T + bias
+    rows = torch.arange(len(targets))
+    return Probe(weight, bias, rows, outputs, mean_loss(outputs, targets).item())
+
+
+def _constant_loss(targets: Tensor, outputs: int) -> float:
+    if not targets.is_floating_point():
+        constant = targets.bincount(minlength=outputs).double().log()
+    else:
+        constant = targets.mean(0) if outputs == 1 else targets.mean(0).logit(1e-9)
+    return mean_loss(constant.expand(len(targets), -1), targets).item()
