@@ -49,7 +49,7 @@ def test_a_language_model_gets_a_lower_rate_by_default(llama, files, tmp_path):
         succeed("finetune", "--model", llama, *data, "--out", tmp_path / name, *flags)
         return metrics(tmp_path / name)["history"]["train_loss"]
 
-    assert losses("default") == losses("low", "--lr", 2e-3) != losses("high", "--lr", 8e-3)
+    assert losses("default") == losses("low", "--lr", 1e-3) != losses("high", "--lr", 4e-3)
 
 
 def test_bert_gets_the_papers_five_layer_kinds(classifier):
@@ -76,7 +76,7 @@ def test_columns_are_shown_and_truncation_is_counted(bert, tmp_path):
     assert "20 rows; text 'Review'; label 'Stars'; 2 classes (0, 1)" in notes
     assert "3 of 20 texts were truncated to 10 tokens" in notes
     result = metrics(tmp_path / "out")
-    assert (result["truncated"], result["train_examples"], result["eval_examples"]) == (3, 18, 2)
+    assert (result["truncated"], result["train_examples"], result["eval_examples"]) == (3, 20, 0)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from groupshuffle._cli import options
 from groupshuffle._readers.examples import ExampleReader
+from groupshuffle._readers.tables import Dialect
 from groupshuffle._training.task import ADAPTER_FILE, CHECKPOINT_FILE, CURVE_FILE, METRICS_FILE
 
 HELP = "Train a GS adapter for classification, regression or a causal language model."
@@ -14,7 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--model", required=True, metavar="NAME_OR_FOLDER", help="a transformers model")
     add("--train", required=True, metavar="FILE", help="CSV, TSV, JSON Lines or plain text")
-    add("--eval", metavar="FILE", help="default: a tenth of --train, held out")
+    add("--eval", metavar="FILE", help="default: a tenth of --train, unless that is small")
+    add(
+        "--forgetting-text", metavar="FILE", help="report how a language model's loss on it changes"
+    )
     add("--out", required=True, type=Path, metavar="DIR", help="repeat a command to resume in it")
     add("--task", choices=("classification", "regression", "causal"), help="default: detected")
     options.add_overwrite_argument(parser)
@@ -27,16 +31,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--share", choices=("b1", "b2", "both"), help="use one block throughout a factor")
     add("--side", choices=("output", "input", "both"), default="output", help="default: output")
     add("--target-modules", nargs="+", metavar="NAME", help="ends of layer names, or all-linear")
+    add("--pooling", choices=("mean", "own"), help="what the head reads (default: chosen)")
+    add("--no-fit-head", action="store_false", dest="fit_head", help="start from a random head")
 
     add = parser.add_argument_group("training").add_argument
     count, rate = options.positive_int, options.positive_float
-    add("--epochs", type=count, default=3, metavar="N", help="default: 3")
+    add("--epochs", type=count, metavar="N", help="default: by the amount of data")
+    add("--keep", choices=("best", "last"), default="best", help="epoch to save (default: best)")
     add("--seed", type=options.whole_number, default=0, metavar="S", help="default: 0")
-    add("--batch-size", type=count, metavar="N", help="default: 32, or 8 for a language model")
+    add("--batch-size", type=count, metavar="N", help="default: 16 or 32; 8 for a language model")
     add("--max-length", type=count, metavar="TOKENS", help="default: 256")
-    add("--lr", type=rate, metavar="RATE", help="of the blocks (default: 8e-3; 2e-3 if causal)")
+    add("--lr", type=rate, metavar="RATE", help="of the blocks (default: by the model)")
     add("--euclidean-lr", type=rate, metavar="RATE", help="of scales and head (default: 1e-3)")
     add("--max-grad-norm", type=rate, metavar="NORM", help="clip gradients (default: no)")
+    add("--dropout", action=argparse.BooleanOptionalAction, help="default: off after a fitted head")
     add("--checkpoint-seconds", type=rate, default=60.0, metavar="S", help="default: 60")
 
 
@@ -45,38 +53,25 @@ def run(args: argparse.Namespace) -> None:
     reader = ExampleReader(options.dialect(args), args.task, args.text_column, args.label_column)
     training = reader.read(args.train)
     evaluation = reader.read(args.eval, like=training) if args.eval else None
+    general = None
+    if args.forgetting_text:
+        if training.labels is not None:
+            raise ValueError(f"--forgetting-text is for language models; {args.train} has labels")
+        general = ExampleReader(Dialect(args.encoding), "causal").read(args.forgetting_text)
 
     options.require_finetuning()
-    from groupshuffle._training.finetune import Settings, finetune
-    from groupshuffle._training.loop import Schedule
+    from groupshuffle._training.finetune import Files, finetune
+    from groupshuffle._training.outcome import describe
     from groupshuffle._training.processes import joined
+    from groupshuffle._training.recipe import Settings
 
-    batch_size = args.batch_size or (8 if training.labels is None else 32)
-    settings = Settings(
-        model=args.model,
-        schedule=Schedule(args.epochs, batch_size, args.seed, args.max_grad_norm),
-        block_size=args.block_size,
-        share=args.share,
-        side=args.side,
-        target_modules=args.target_modules,
-        lr=args.lr,
-        euclidean_lr=args.euclidean_lr,
-        max_length=args.max_length,
-        dtype=args.dtype,
-    )
+    settings, files = Settings.from_flags(args), Files(training, evaluation, general)
     with joined(args.device) as process:
         metrics = finetune(
-            settings,
-            training,
-            evaluation,
-            args.out,
-            process,
-            args.checkpoint_seconds,
-            args.overwrite,
+            settings, files, args.out, process, args.checkpoint_seconds, args.overwrite
         )
     if process.is_first:
-        for name, value in metrics["history"]["evaluations"][-1].items():
-            print(f"{name:<12}{value:.4f}")
+        print(*describe(metrics), sep="\n")
         print(f"The adapter, {METRICS_FILE} and {CURVE_FILE} are in {args.out}")
 
 

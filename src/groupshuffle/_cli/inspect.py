@@ -8,7 +8,7 @@ from typing import Any
 
 from groupshuffle._cli import options
 from groupshuffle._training.files import read_json
-from groupshuffle._training.task import METRICS_FILE, TASK_FILE, Task
+from groupshuffle._training.task import METRICS_FILE, METRICS_VERSION, TASK_FILE, Task
 
 HELP = "Check a saved adapter and describe it, without loading its base model."
 
@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     options.require_adapters(args.folder)
     options.require_finetuning()
+    from groupshuffle._training.outcome import saved_scores
     from groupshuffle.peft._plan import plan_of
     from groupshuffle.peft._stored import read_adapter
 
@@ -28,14 +29,13 @@ def run(args: argparse.Namespace) -> None:
     summary: dict[str, Any] = {"base_model": config.base_model_name_or_path}
     if (args.folder / TASK_FILE).exists():
         summary["task"] = Task.load(args.folder).describe()
-    for name in ("side", "share", "scale", "parametrization", "modules_to_save"):
+    for name in ("side", "share", "scale", "parametrization", "pooling", "modules_to_save"):
         summary[name] = getattr(config, name)
     rotations = [rotation for adapter in adapters.values() for rotation in adapter.rotations]
     errors = [float(rotation.orthogonality_error()) for rotation in rotations]
     summary["orthogonality_error"] = float(f"{max(errors, default=0):.1e}")
     if "task" in summary and (args.folder / METRICS_FILE).exists():
-        evaluations = read_json(args.folder / METRICS_FILE)["history"]["evaluations"]
-        summary |= evaluations[-1]
+        summary |= saved_scores(read_json(args.folder / METRICS_FILE, METRICS_VERSION))
     plan = plan_of(adapters)
     if args.json:
         print(json.dumps(summary | {"layers": [dataclasses.asdict(row) for row in plan]}, indent=1))

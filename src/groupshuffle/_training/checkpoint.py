@@ -9,7 +9,10 @@ import safetensors.torch
 import torch
 
 from groupshuffle._files import replacing
-from groupshuffle._training.files import FORMAT_VERSION, check_version
+from groupshuffle._training.files import check_version
+
+FORMAT_VERSION = 2
+_IMPLIED_IN_VERSION_1 = {"fit_head": False, "keep": "last", "defaults": 1}
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,23 @@ class Checkpoint:
 
     def check(self) -> None:
         """Refuse a saved state that is damaged, or that belongs to other settings."""
-        stored = json.loads(self._metadata()["settings"])
+        metadata = self._metadata()
+        stored = json.loads(metadata["settings"])
+        if metadata["format_version"] == "1":
+            stored = _IMPLIED_IN_VERSION_1 | stored
         for name, value in json.loads(json.dumps(self.settings)).items():
             if stored.get(name) != value:
                 raise ValueError(
                     f"{self.path} is an unfinished run whose {name} was {stored.get(name)!r}, "
                     f"not {value!r}; repeat its command to resume, or delete it to start again"
                 )
+
+    def is_resumable(self) -> bool:
+        try:
+            self.check()
+        except (ValueError, FileNotFoundError):
+            return False
+        return True
 
     def load(self) -> dict[str, Any]:
         self.check()
@@ -61,7 +74,7 @@ class Checkpoint:
                 f"{self.path} is damaged ({error}); delete it to start again"
             ) from None
         version = metadata.get("format_version", "")
-        check_version(self.path, int(version) if version.isdecimal() else None)
+        check_version(self.path, int(version) if version.isdecimal() else None, FORMAT_VERSION)
         return metadata
 
 

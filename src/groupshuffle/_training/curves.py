@@ -31,15 +31,17 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 
 def draw_history(history: History, path: Path) -> None:
-    epochs = np.arange(1, len(history.evaluations) + 1)
-    metrics = [name for name in history.evaluations[0] if name not in ("loss", "rmse")]
-    figure = Figure(figsize=(9, 3.5), layout="constrained")
-    left, right = figure.subplots(1, 2, sharex=True)
-    left.plot(*smoothed(history.losses, len(epochs)), label="training")
-    left.plot(epochs, [each["loss"] for each in history.evaluations], "o-", label="evaluation")
-    for name in metrics:
-        right.plot(epochs, [each[name] for each in history.evaluations], "o-", label=name)
-    for axes, quantity in ((left, "loss"), (right, "on the evaluation data")):
+    scored = {i: each for i, each in enumerate([history.before, *history.evaluations]) if each}
+    figure = Figure(figsize=(9 if scored else 5, 3.5), layout="constrained")
+    panels = figure.subplots(1, 2 if scored else 1, sharex=True, squeeze=False)[0]
+    panels[0].plot(*smoothed(history.losses, len(history.evaluations)), label="training")
+    for name in history.evaluations[-1]:
+        values = list(scored), [each[name] for each in scored.values()]
+        if name == "loss":
+            panels[0].plot(*values, "o-", label="evaluation")
+        elif name != "rmse":
+            panels[1].plot(*values, "o-", label=name)
+    for axes, quantity in zip(panels, ("loss", "on the evaluation data"), strict=False):
         label_axes(axes, quantity)
         axes.legend()
     save_figure(figure, path)

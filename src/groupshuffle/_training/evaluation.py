@@ -15,13 +15,17 @@ from groupshuffle._training.encoding import IGNORED, Dataset, sorted_batches
 from groupshuffle._training.processes import Process
 
 
+def mixed_precision(model: Any, device: torch.device) -> torch.autocast:
+    """Autocast joins a bfloat16 base to its float32 head."""
+    base_is_narrow = next(model.parameters()).dtype == torch.bfloat16
+    return torch.autocast(device.type, torch.bfloat16, enabled=base_is_narrow)
+
+
 def compute_logits(
     model: Any, dataset: Dataset, rows: np.ndarray, device: torch.device
 ) -> torch.Tensor:
-    # Autocast joins a bfloat16 base to its float32 head.
-    base_is_narrow = next(model.parameters()).dtype == torch.bfloat16
     options = {"use_cache": False} if dataset.is_causal else {}
-    with torch.autocast(device.type, torch.bfloat16, enabled=base_is_narrow):
+    with mixed_precision(model, device):
         return model(**dataset.input_batch(rows, device), **options).logits.float()
 
 
@@ -57,11 +61,17 @@ def evaluate(
     mean_loss = process.total(loss).item() / dataset.count_targets(range(len(dataset)))
     if labels is None:
         return {"loss": mean_loss, "perplexity": math.exp(min(mean_loss, 700))}
-    pair = np.array(dataset.targets), process.total(predicted).double().numpy()
+    answers = process.total(predicted).double().numpy()
+    return label_metrics(mean_loss, np.array(dataset.targets), answers, labels)
+
+
+def label_metrics(
+    loss: float, true: np.ndarray, predicted: np.ndarray, labels: Labels
+) -> dict[str, float]:
     if labels.classes:
-        return {"loss": mean_loss, **classification_metrics(*pair, len(labels.classes))}
-    rmse = math.sqrt(mean_loss) * labels.std
-    return {"loss": mean_loss, **regression_metrics(*pair), "rmse": rmse}
+        return {"loss": loss, **classification_metrics(true, predicted, len(labels.classes))}
+    rmse = math.sqrt(loss) * labels.std
+    return {"loss": loss, **regression_metrics(true, predicted), "rmse": rmse}
 
 
 def classification_metrics(true: np.ndarray, predicted: np.ndarray, count: int) -> dict[str, float]:

@@ -39,12 +39,16 @@ class Schedule:
 
 @dataclass
 class History:
-    """One loss per step and one evaluation per epoch. The times cover the steps alone."""
+    """One loss per step and one evaluation per epoch. The times cover the steps alone.
+
+    `before` is the evaluation before the first step, and counts as epoch 0.
+    """
 
     losses: list[float] = field(default_factory=list)
     evaluations: list[dict[str, float]] = field(default_factory=list)
     wall_seconds: float = 0.0
     cpu_seconds: float = 0.0
+    before: dict[str, float] = field(default_factory=dict)
 
     @property
     def diverged(self) -> bool:
@@ -55,7 +59,8 @@ class Training:
     """Train with warm-up and linear decay, resuming from the checkpoint if there is one.
 
     Batches and dropout depend on the seed and the step alone, so a resumed run repeats an
-    uninterrupted one exactly.
+    uninterrupted one exactly. With `merit`, the weights of the evaluation that it ranks highest are
+    kept too, for `restore_best`.
     """
 
     def __init__(
@@ -66,7 +71,10 @@ class Training:
         schedule: Schedule,
         process: Process,
         checkpoint: Checkpoint,
+        merit: Callable[[dict[str, float]], Any] | None = None,
     ) -> None:
+        self.merit = merit
+        self.best: dict[str, torch.Tensor] = {}
         self.optimizers, self.dataset, self.schedule = optimizers, dataset, schedule
         self.process, self.checkpoint = process, checkpoint
         self.history = History()
@@ -91,7 +99,7 @@ class Training:
             leave=False,
             disable=None if self.process.is_first else True,  # None: only on a terminal
         )
-        with bar, _explaining_memory(), _deferred_interrupts() as interrupted:
+        with bar, explaining_memory(), _deferred_interrupts() as interrupted:
             next_save = time.monotonic() + self.checkpoint.seconds
             for epoch in range(len(history.evaluations), schedule.epochs):
                 batches = shuffled_batches(self.dataset, schedule.batch_size, schedule.seed, epoch)
@@ -114,13 +122,41 @@ class Training:
                             "repeat the command to resume"
                         )
                 history.evaluations.append(evaluate())
+                self._keep_if_best()
                 self._save()
                 bar.clear()
-                scores = ", ".join(f"{k} {v:.4f}" for k, v in history.evaluations[-1].items())
+                latest = np.mean(history.losses[-self.steps_per_epoch :])
+                scores = _listed(history.evaluations[-1] or {"training loss": latest})
                 _log.info(f"epoch {epoch + 1} of {schedule.epochs}: {scores}")
         if interrupted.is_set():
             raise KeyboardInterrupt("stopped after the last step; repeat the command to finish")
         return history
+
+    def evaluate_start(self, evaluate: Callable[[], dict[str, float]]) -> None:
+        """Record the evaluation before the first step, unless that has been taken."""
+        if not self.history.losses:
+            self.history.before = evaluate()
+            self._keep_if_best()
+            _log.info(f"before training: {_listed(self.history.before)}")
+
+    def restore_best(self) -> int:
+        """Put the best weights into the model, and return their epoch."""
+        self._assign(self.best)
+        return self._best_epoch()
+
+    def _best_epoch(self) -> int:
+        evaluations, merit = [self.history.before, *self.history.evaluations], self.merit
+        assert merit is not None
+        return max(range(len(evaluations)), key=lambda epoch: merit(evaluations[epoch]))
+
+    def _keep_if_best(self) -> None:
+        if self.merit and self._best_epoch() == len(self.history.evaluations):
+            self.best = {k: p.detach().to("cpu", copy=True) for k, p in self.trainable.items()}
+
+    @torch.no_grad()
+    def _assign(self, values: dict[str, torch.Tensor]) -> None:
+        for name, parameter in self.trainable.items():
+            parameter.copy_(values[name])
 
     def _rate(self, step: int) -> float:
         warmup = math.ceil(WARMUP_FRACTION * self.steps)
@@ -155,15 +191,15 @@ class Training:
                 {
                     "history": vars(self.history),
                     "parameters": self.trainable,
+                    "best": self.best,
                     "optimizers": [optimizer.state_dict() for optimizer in self.optimizers],
                     "schedulers": [scheduler.state_dict() for scheduler in self.schedulers],
                 }
             )
 
     def _resume(self, state: dict[str, Any]) -> None:
-        with torch.no_grad():
-            for name, parameter in self.trainable.items():
-                parameter.copy_(state["parameters"][name])
+        self._assign(state["parameters"])
+        self.best = state.get("best", {})
         for optimizer, stored in zip(self.optimizers, state["optimizers"], strict=True):
             optimizer.load_state_dict(stored)
         for scheduler, stored in zip(self.schedulers, state["schedulers"], strict=True):
@@ -172,8 +208,12 @@ class Training:
         _log.info(f"resuming after step {len(self.history.losses)} of {self.steps}")
 
 
+def _listed(scores: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {value:.4f}" for name, value in scores.items())
+
+
 @contextlib.contextmanager
-def _explaining_memory() -> Iterator[None]:
+def explaining_memory() -> Iterator[None]:
     try:
         yield
     except torch.OutOfMemoryError as error:

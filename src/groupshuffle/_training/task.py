@@ -10,6 +10,7 @@ from groupshuffle._training.files import read_json, write_json
 ADAPTER_FILE = "adapter_config.json"
 TASK_FILE = "task.json"
 METRICS_FILE = "metrics.json"
+METRICS_VERSION = 2
 CURVE_FILE = "learning_curve.png"
 CHECKPOINT_FILE = "checkpoint.safetensors"
 

@@ -1,0 +1,75 @@
+"""What `finetune` does where no flag says, decided by the kind and the amount of data."""
+
+import argparse
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+from groupshuffle._readers.labels import Labels
+from groupshuffle._training.loop import Schedule
+
+# Below either of these, every row trains: a tenth would be missed, and could not rank two models.
+ROWS_TO_HOLD_OUT = 2000
+ROWS_PER_CLASS_TO_HOLD_OUT = 50
+
+SMALL_FILE_ROWS = 4000
+WANTED_STEPS = 240
+FEWEST_EPOCHS, MOST_EPOCHS = 2, 6
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that decides the result, the data apart. None stands for a default."""
+
+    model: str
+    epochs: int | None
+    batch_size: int | None
+    seed: int
+    max_grad_norm: float | None
+    block_size: int | tuple[int, int]
+    share: str | None
+    side: str
+    target_modules: list[str] | None
+    lr: float | None
+    euclidean_lr: float | None
+    max_length: int | None
+    dtype: str
+    pooling: str | None
+    fit_head: bool
+    dropout: bool | None
+    keep: str
+    defaults: int = 2  # the checkpoint format whose defaults apply
+
+    @classmethod
+    def from_flags(cls, flags: argparse.Namespace) -> Self:
+        return cls(**{f.name: getattr(flags, f.name) for f in fields(cls) if f.name in flags})
+
+    def schedule(self, labels: Labels | None, rows: int) -> Schedule:
+        if labels is None:
+            batch_size, epochs = self.batch_size or 8, 3
+        else:
+            batch_size = self.batch_size or (16 if rows < SMALL_FILE_ROWS else 32)
+            epochs = round(WANTED_STEPS / math.ceil(rows / batch_size))
+            epochs = min(max(epochs, FEWEST_EPOCHS), MOST_EPOCHS)
+        epochs = self.epochs or epochs
+        # A fitted head expects the features that it was fitted on, which dropout changes.
+        starts_fitted = labels is not None and self.fit_head
+        dropout = not starts_fitted if self.dropout is None else self.dropout
+        return Schedule(epochs, batch_size, self.seed, self.max_grad_norm, dropout)
+
+    def holds_out(self, labels: Labels | None, rows: int) -> bool:
+        """Whether a run without an evaluation file sets a tenth of its rows aside."""
+        if labels is None or not self.fit_head:
+            return True
+        return rows >= max(ROWS_TO_HOLD_OUT, ROWS_PER_CLASS_TO_HOLD_OUT * len(labels.classes))
+
+    def as_in_version_1(self, labels: Labels | None) -> Self:
+        """The defaults under which checkpoints of format version 1 were begun, and so go on."""
+        return replace(
+            self,
+            epochs=self.epochs or 3,
+            batch_size=self.batch_size or (8 if labels is None else 32),
+            fit_head=False,
+            keep="last",
+            defaults=1,
+        )

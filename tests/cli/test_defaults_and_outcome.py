@@ -1,0 +1,158 @@
+"""What `finetune` does without flags, and what it says about the result."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import transformers
+from sklearn.linear_model import LogisticRegressionCV
+from tiny_models import fail, metrics, read_csv, succeed, weights, write_csv
+
+from groupshuffle._readers.labels import Labels
+from groupshuffle._training.encoding import Dataset
+from groupshuffle._training.outcome import deciding_metric
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+WRECKING = "--lr", 2, "--euclidean-lr", 2, "--epochs", 2
+
+
+def untouched(folder):
+    blocks = [tensor for name, tensor in weights(folder).items() if name.endswith(".b1")]
+    return all(torch.equal(b, torch.eye(b.shape[-1]).expand_as(b)) for b in blocks)
+
+
+def test_training_that_does_harm_is_not_saved(finetune, files, tmp_path):
+    printed = succeed(*finetune(tmp_path, "scores"), *WRECKING).out
+    result = metrics(tmp_path)
+    assert "Training did not help, so the fitted head alone is saved" in printed
+    assert "The --eval file chose it" in printed
+    assert untouched(tmp_path)
+    assert result["saved_epoch"] == 0
+    assert result["loss"] == result["history"]["before"]["loss"] < 0.3
+    assert f"pearson {result['pearson']:13.4f}{result['pearson']:9.4f}" in printed
+    assert json.loads(succeed("inspect", tmp_path, "--json").out)["loss"] == result["loss"]
+
+
+def test_the_last_epoch_is_saved_when_asked(finetune, tmp_path):
+    printed = succeed(*finetune(tmp_path, "scores"), *WRECKING, "--keep", "last").out
+    result = metrics(tmp_path)
+    assert "Training did not help" in printed and "chose" not in printed
+    assert not untouched(tmp_path)
+    assert result["loss"] == result["history"]["evaluations"][-1]["loss"]
+
+
+def test_the_best_epoch_is_what_predicts(bert, files, tmp_path):
+    # Labels at 0.4 of the training file's distance from the mean are best met on the way.
+    rows = read_csv(files / "scores_dev.csv")
+    shrunk = [(r["sentence1"], r["sentence2"], 0.4 * float(r["score"]) + 60.3) for r in rows]
+    dev = write_csv(tmp_path / "dev.csv", [tuple(rows[0]), *shrunk])
+    data = "--model", bert, "--train", files / "scores_train.csv", "--eval", dev
+    flags = "--no-fit-head", "--epochs", 8, "--lr", 0.01, "--euclidean-lr", 0.01
+    printed = succeed("finetune", *data, "--out", tmp_path / "run", *flags).out
+    result = metrics(tmp_path / "run")
+    losses = [each["loss"] for each in result["history"]["evaluations"]]
+    assert result["saved_epoch"] == np.argmin(losses) + 1 < 8
+    assert f"Epoch {result['saved_epoch']} of 8 is saved" in printed
+    succeed("predict", tmp_path / "run", "--input", dev, "--out", tmp_path / "out.csv")
+    errors = [float(r["prediction"]) - float(r["score"]) for r in read_csv(tmp_path / "out.csv")]
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(result["rmse"], rel=1e-3)
+
+
+@pytest.mark.parametrize(("rows", "scored_on"), [(96, "cross-validation"), (3, None)])
+def test_few_rows_all_train(bert, files, tmp_path, rows, scored_on):
+    lines = (files / "classes_train.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "few.csv").write_text("".join(lines[: rows + 1]))
+    data = "--model", bert, "--train", tmp_path / "few.csv", "--out", tmp_path / "run"
+    assert "give --eval" in succeed("finetune", *data, "--task", "classification").out
+    result = metrics(tmp_path / "run")
+    assert (result["train_examples"], result["eval_examples"]) == (rows, 0)
+    assert result["scored_on"] == scored_on
+    assert scored_on is None or result["accuracy"] > 0.9
+    assert not untouched(tmp_path / "run")
+    succeed("inspect", tmp_path / "run")
+
+
+def test_many_rows_spare_a_tenth(bert, files, tmp_path):
+    header, *lines = (files / "classes_train.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "many.csv").write_text(header + "".join(lines * 25))
+    data = "--model", bert, "--train", tmp_path / "many.csv", "--out", tmp_path / "run"
+    assert (
+        "The held-out rows chose"
+        in succeed("finetune", *data, "--batch-size", 999, "--epochs", 1).out
+    )
+    result = metrics(tmp_path / "run")
+    assert (result["train_examples"], result["eval_examples"]) == (2160, 240)
+
+
+@pytest.mark.parametrize(("ones", "metric"), [(50, "accuracy"), (20, "matthews")])
+def test_a_dominant_class_does_not_win_by_accuracy(ones, metric):
+    dataset = Dataset({"input_ids": [np.zeros(1)] * 100}, [1] * ones + [0] * (100 - ones), 0)
+    assert deciding_metric(Labels(("a", "b")), dataset) == metric
+
+
+def test_forgetting_is_the_change_of_loss_on_another_text(llama, files, finetune, tmp_path):
+    text = "a book was so bad so fine"
+    (tmp_path / "other.txt").write_text(text)
+    other = "--forgetting-text", tmp_path / "other.txt"
+    data = "--model", llama, "--train", files / "prose.txt", "--max-length", 16
+    printed = succeed("finetune", *data, *other, "--out", tmp_path / "run", "--lr", 0.03).out
+    succeed("merge", tmp_path / "run", "--out", tmp_path / "merged")
+    tokens = torch.tensor([[*transformers.AutoTokenizer.from_pretrained(llama)(text).input_ids, 2]])
+    before, after = (
+        transformers.AutoModelForCausalLM.from_pretrained(folder)(tokens, labels=tokens).loss.item()
+        for folder in (llama, tmp_path / "merged")
+    )
+    forgetting = metrics(tmp_path / "run")["forgetting"]
+    assert (forgetting["before"], forgetting["after"]) == pytest.approx((before, after), abs=1e-4)
+    assert abs(after - before) > 0.01
+    assert f"changed by {after - before:+.3f}"[:-1] in printed
+    assert "for language models" in fail(*finetune(tmp_path / "no"), *other)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_unfinished_run_ends_as_it_would_have(version, tmp_path):
+    stored = FIXTURES / f"unfinished_v{version}"
+    out = tmp_path / "run"
+    out.mkdir()
+    shutil.copy(stored / "checkpoint.safetensors", out)
+    shared = FIXTURES / "unfinished_v1"
+    data = "--model", shared / "model", "--train", shared / "train.csv", "--block-size", 4
+    assert "resuming after step 1" in succeed("finetune", *data, "--out", out).err
+    torch.testing.assert_close(weights(out), weights(stored), rtol=0, atol=2e-3)
+
+
+def test_on_real_data_the_start_is_as_good_as_a_tuned_probe(data_dir, minilm_dir, tmp_path):
+    def sample(name, step):
+        rows = read_csv(data_dir / "banking77" / name)
+        classes = sorted({row["category"] for row in rows})[:12]
+        pairs = [(row["text"], row["category"]) for row in rows if row["category"] in classes]
+        write_csv(tmp_path / name, [("text", "label"), *pairs[::step]])
+        return tuple(map(list, zip(*pairs[::step], strict=True)))
+
+    (texts, labels), (new, truth) = sample("train-10-per-class.csv", 1), sample("test.csv", 3)
+    data = "--train", tmp_path / "train-10-per-class.csv", "--eval", tmp_path / "test.csv"
+    succeed("finetune", "--model", minilm_dir, *data, "--out", tmp_path / "run", "--epochs", 1)
+    succeed("merge", tmp_path / "run", "--out", tmp_path / "merged")
+    answers = transformers.pipeline("text-classification", str(tmp_path / "merged"))(
+        new, batch_size=32
+    )
+    result = metrics(tmp_path / "run")
+    right = np.mean(
+        [answer["label"] == label for answer, label in zip(answers, truth, strict=True)]
+    )
+    assert right == pytest.approx(result["accuracy"])
+
+    batch = transformers.AutoTokenizer.from_pretrained(minilm_dir)(
+        texts + new, padding=True, return_tensors="pt"
+    )
+    with torch.no_grad():
+        states = transformers.AutoModel.from_pretrained(minilm_dir)(**batch)[0]
+    embedded = torch.nn.functional.normalize((states * batch.attention_mask[..., None]).sum(1))
+    probe = LogisticRegressionCV(Cs=[1, 10, 100]).fit(embedded[: len(texts)], labels)
+    assert (
+        result["history"]["before"]["accuracy"]
+        >= probe.score(embedded[len(texts) :], truth) - 0.015
+    )
