@@ -12,7 +12,9 @@ from safetensors.torch import load_file
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import groupshuffle as gs
-from groupshuffle.peft import _head, _pooling, _probe, fit_head, fuse
+from groupshuffle.peft import fit_head, fuse
+from groupshuffle.peft._heads import fitting, pooling
+from groupshuffle.peft._heads import probe as probing
 
 Classifier = transformers.AutoModelForSequenceClassification
 SIZES = {"vocab_size": 37, "hidden_size": 24, "num_attention_heads": 2, "num_hidden_layers": 1}
@@ -52,13 +54,13 @@ def accuracy(model):
     return (logits(model).argmax(1) == NEW["labels"]).float().mean()
 
 
-@pytest.mark.parametrize("kind", _pooling.ARCHITECTURES)
+@pytest.mark.parametrize("kind", pooling.ARCHITECTURES)
 def test_the_mean_survives_saving_and_merging(kind, tmp_path):
     model = wrapped(classifier(kind), pooling="mean")
     base = model.get_base_model()
-    features = _head._features(base, _head.last_layer(base), NEW, "mean")[0]["mean"]
+    features = fitting._features(base, fitting.last_layer(base), NEW, "mean")[0]["mean"]
     fit_head(model, rows())
-    close(logits(model), _head.last_layer(base)(features))
+    close(logits(model), fitting.last_layer(base)(features))
     assert accuracy(model) > 0.85
     optimizer = gs.optim.for_finetuning(model, 0.05)
     model(**rows()).loss.backward()
@@ -216,11 +218,11 @@ def test_a_model_without_a_head_is_refused():
 
 @pytest.mark.parametrize("outputs", [1, 4])
 def test_the_probe_is_scikit_learns_at_the_same_penalty(outputs, monkeypatch):
-    monkeypatch.setattr(_probe, "_FREEDOMS", (3.0,))
+    monkeypatch.setattr(probing, "_FREEDOMS", (3.0,))
     features = torch.randn(200, 6, dtype=torch.float64) * 5 + 2
     scores = features[:, :outputs] / 5 + torch.randn(200, outputs)
     targets = scores if outputs == 1 else scores.argmax(1)
-    probe = _probe.fit_probe(features, targets, outputs, bias=True)
+    probe = probing.fit_probe(features, targets, outputs, bias=True)
     spread = np.sqrt(features.numpy().var(0).sum())
     answers = features @ probe.weight.T + probe.bias
     if outputs == 1:
@@ -233,7 +235,7 @@ def test_the_probe_is_scikit_learns_at_the_same_penalty(outputs, monkeypatch):
 
 def test_validation_does_not_see_the_rows_that_it_scores():
     features, labels = torch.randn(100, 200), torch.arange(100) % 2
-    probe = _probe.fit_probe(features, labels, 2, bias=True)
+    probe = probing.fit_probe(features, labels, 2, bias=True)
     assert sorted(probe.rows.tolist()) == list(range(100))
     assert (probe.outputs.argmax(1) == labels[probe.rows]).float().mean() < 0.65
     assert probe.loss == pytest.approx(np.log(2), abs=0.02)
@@ -242,10 +244,10 @@ def test_validation_does_not_see_the_rows_that_it_scores():
 def test_features_with_little_spread_get_a_soft_head_with_the_same_decisions():
     features = torch.randn(100, 5, dtype=torch.float64)
     labels = features[:, :3].argmax(1)
-    near, far = (_probe.fit_probe(features + offset, labels, 3, True) for offset in (0, 100))
+    near, far = (probing.fit_probe(features + offset, labels, 3, True) for offset in (0, 100))
     decisions = (features @ near.weight.T + near.bias).argmax(1)
     assert torch.equal(((features + 100) @ far.weight.T + far.bias).argmax(1), decisions)
-    assert far.weight.norm() / 3**0.5 * 100 * 5**0.5 == pytest.approx(_probe._MAX_GAIN, rel=0.01)
+    assert far.weight.norm() / 3**0.5 * 100 * 5**0.5 == pytest.approx(probing._MAX_GAIN, rel=0.01)
 
 
 def test_format_version_2_still_opens():

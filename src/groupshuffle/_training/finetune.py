@@ -34,7 +34,7 @@ from groupshuffle._training.task import (
     Task,
 )
 from groupshuffle.peft import GSConfig
-from groupshuffle.peft._pooling import freeze_bypassed
+from groupshuffle.peft._heads.pooling import freeze_bypassed
 
 _log = logging.getLogger(__name__)
 

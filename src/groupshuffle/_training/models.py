@@ -12,7 +12,7 @@ import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_MASKED_LM_MAPPING_NAMES
 
 from groupshuffle._readers.labels import Labels
-from groupshuffle.peft._head import BODY
+from groupshuffle.peft._heads.fitting import BODY
 from groupshuffle.peft._tuner import GSModel
 
 DEFAULT_MAX_LENGTH = 256

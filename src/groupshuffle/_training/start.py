@@ -8,8 +8,8 @@ import numpy as np
 from groupshuffle._readers.labels import Labels
 from groupshuffle._training.encoding import Dataset, sorted_batches
 from groupshuffle._training.evaluation import label_metrics, mixed_precision
-from groupshuffle.peft._head import HeadStart, last_layer, plan_head, start_adapter
-from groupshuffle.peft._probe import mean_loss
+from groupshuffle.peft._heads.fitting import HeadStart, last_layer, plan_head, start_adapter
+from groupshuffle.peft._heads.probe import mean_loss
 
 _log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ require("peft", extra="peft")
 
 from groupshuffle.peft._config import GSConfig  # noqa: E402
 from groupshuffle.peft._fusion import fuse  # noqa: E402
-from groupshuffle.peft._head import fit_head  # noqa: E402
+from groupshuffle.peft._heads.fitting import fit_head  # noqa: E402
 from groupshuffle.peft._plan import plan  # noqa: E402
 from groupshuffle.peft._registration import register as _register  # noqa: E402
 from groupshuffle.peft._strength import set_strength  # noqa: E402

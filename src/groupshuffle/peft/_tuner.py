@@ -12,10 +12,11 @@ from peft.utils import TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING
 from peft.utils.integrations import remove_torch_wrapper_names
 from torch import Tensor, nn
 
-from groupshuffle.peft import _merge, _pooling
+from groupshuffle.peft import _merge
 from groupshuffle.peft._adapter import ADAPTERS, Adapter
 from groupshuffle.peft._config import PREFIX, GSConfig
 from groupshuffle.peft._fusion import add_fused_adapter
+from groupshuffle.peft._heads import pooling
 from groupshuffle.peft._kinds import LAYER_CLASSES, describe, reads_weights_of_children
 from groupshuffle.peft._layer import GSLayer, adapted_layers, base_device_and_dtype
 from groupshuffle.peft._rollback import all_or_nothing
@@ -61,7 +62,7 @@ class GSModel(BaseTuner):
             }
             _check_complete(config, layers, self._layers_to_rebuild)
             config._layers = layers
-            _pooling.pool_for(model, self.peft_config)
+            pooling.pool_for(model, self.peft_config)
 
     def _create_and_replace(
         self,
@@ -161,11 +162,11 @@ class GSModel(BaseTuner):
             _merge.separate_aliases(self.model)
         breaks_a_tie = _merge.breaks_a_tie(self.model, names)
         owners = _merge.tying_models(self.model) if breaks_a_tie else []
-        takes_the_mean = set(names) & set(_pooling.mean_pooled(self.peft_config))
+        takes_the_mean = set(names) & set(pooling.mean_pooled(self.peft_config))
         model = super()._unload_and_optionally_merge(merge, progressbar, safe_merge, names)
-        _pooling.pool_for(model, {})
+        pooling.pool_for(model, {})
         if takes_the_mean:
-            _pooling.append_mean_layer(model)
+            pooling.append_mean_layer(model)
         _merge.untie(owners)
         return model
 

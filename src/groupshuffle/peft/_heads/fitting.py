@@ -13,9 +13,18 @@ import torch
 from peft import PeftModel
 from torch import Tensor, nn
 
-from groupshuffle.peft import _pooling
+from groupshuffle.peft._heads.pooling import (
+    HIDDEN_GAIN,
+    architecture_of,
+    freeze_bypassed,
+    is_mean_pooled_encoder,
+    pass_through,
+    pool_for,
+    pooled_mean,
+    require_architecture,
+)
+from groupshuffle.peft._heads.probe import Probe, fit_probe, mean_loss
 from groupshuffle.peft._layer import choose_adapter
-from groupshuffle.peft._probe import Probe, fit_probe, mean_loss
 
 Batch = Mapping[str, Any]
 
@@ -59,7 +68,7 @@ def fit_head(model: PeftModel, batches: Iterable[Batch] | Batch) -> None:
 def start_adapter(model: Any, start: HeadStart) -> None:
     install_head(model.get_base_model(), start)
     model.peft_config[choose_adapter(model, None)].pooling = start.pooling
-    _pooling.pool_for(model.get_base_model(), model.peft_config)
+    pool_for(model.get_base_model(), model.peft_config)
 
 
 def last_layer(model: Any) -> nn.Linear | None:
@@ -87,7 +96,7 @@ def plan_head(model: Any, batches: Iterable[Batch] | Batch, pooling: str | None)
     features, labels = _features(model, last, batches, pooling)
     targets = _targets(labels, last.out_features)
     present = features.get("own")
-    if len(features) > 1 and _pooling.is_mean_pooled_encoder(model.name_or_path):
+    if len(features) > 1 and is_mean_pooled_encoder(model.name_or_path):
         del features["own"]
     probes = {
         name: fit_probe(values, targets, last.out_features, last.bias is not None)
@@ -108,10 +117,10 @@ def install_head(model: Any, start: HeadStart) -> None:
     last = last_layer(model)
     assert last is not None
     if start.pooling == "mean":
-        architecture = _pooling.require_architecture(model)
-        _pooling.freeze_bypassed(model)
+        architecture = require_architecture(model)
+        freeze_bypassed(model)
         if architecture.hidden:  # peft's wrapper hands on the attributes of the adapter's own copy
-            _pooling.pass_through(attrgetter(architecture.hidden)(model), architecture.shift)
+            pass_through(attrgetter(architecture.hidden)(model), architecture.shift)
     # Under a fitted last layer, one Adam step on a whole hidden layer would undo the fit.
     for layer in _head_layers(model):
         layer.requires_grad_(layer is last)
@@ -125,13 +134,13 @@ def _features(
     model: Any, last: nn.Linear, batches: Iterable[Batch] | Batch, pooling: str | None
 ) -> tuple[dict[str, Tensor], Tensor]:
     """What the last layer would read under each possible pooling, and the labels."""
-    architecture = _pooling.architecture_of(model) if pooling != "own" else None
+    architecture = architecture_of(model) if pooling != "own" else None
     parts: dict[str, list[Tensor]] = {"mean": [], "own": []}
     labels = []
 
     def note_mean(*call: Any) -> None:
         assert architecture is not None
-        hidden = _pooling.HIDDEN_GAIN * _pooling.pooled_mean(*call).float() + architecture.shift
+        hidden = HIDDEN_GAIN * pooled_mean(*call).float() + architecture.shift
         parts["mean"].append(architecture.activation(hidden).cpu())
 
     with contextlib.ExitStack() as undo:
