@@ -22,7 +22,7 @@ def seeded():
 def data_dir():
     folder = os.environ.get("GROUPSHUFFLE_DATA")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("set GROUPSHUFFLE_DATA to a folder that holds glue/ and text/")
+        pytest.skip("set GROUPSHUFFLE_DATA to a folder that holds banking77/, glue/ and text/")
     return Path(folder)
 
 

@@ -169,6 +169,15 @@ def test_a_sentence_encoder_states_its_pooling_and_otherwise_the_rows_decide(
     assert model.peft_config["default"].pooling == ("mean" if takes_mean else "own")
 
 
+@pytest.mark.parametrize(("separators", "expected"), [((6,), "mean"), ((3, 6), "own")])
+def test_pairs_of_texts_keep_the_models_own_pooling(separators, expected):
+    batch = rows()
+    batch["input_ids"][:, separators] = 36
+    model = wrapped(blind_first_token(classifier("bert")))
+    fit_head(model, batch | {"attention_mask": torch.ones(60, 7, dtype=torch.long)})
+    assert model.peft_config["default"].pooling == expected
+
+
 def test_a_trained_head_that_beats_the_probe_is_kept():
     teacher = wrapped(classifier("bert"))
     fit_head(teacher, rows(120))

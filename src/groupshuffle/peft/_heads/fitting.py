@@ -48,9 +48,9 @@ def fit_head(model: PeftModel, batches: Iterable[Batch] | Batch) -> None:
     last layer becomes a logistic or ridge regression with a cross-validated penalty, and hidden
     layers of the head are frozen. A head that already does better on these rows is kept.
 
-    If `GSConfig.pooling` is None, this sets it: to "mean" for a sentence encoder whose
-    `modules.json` says so, to "own" where the architecture cannot express the mean, and otherwise
-    to whichever cross-validates better.
+    If `GSConfig.pooling` is None, this sets it: to "own" for pairs of texts and where the
+    architecture cannot express the mean, to "mean" for a sentence encoder whose `modules.json` says
+    so, and otherwise to whichever cross-validates better.
 
     Args:
         model: An `AutoModelForSequenceClassification` with a GS adapter of task type "SEQ_CLS".
@@ -137,6 +137,7 @@ def _features(
     architecture = architecture_of(model) if pooling != "own" else None
     parts: dict[str, list[Tensor]] = {"mean": [], "own": []}
     labels = []
+    pairs = True
 
     def note_mean(*call: Any) -> None:
         assert architecture is not None
@@ -159,14 +160,27 @@ def _features(
             if own.shape != (len(batch_labels), last.in_features):
                 raise ValueError("fit_head needs a model and batches with one label for each row")
             labels.append(batch_labels)
+            pairs = pairs and _are_pairs(inputs)
             if pooling != "mean":
                 parts["own"].append(own.float().cpu())
     if not labels:
         raise ValueError("fit_head got no batches")
+    if pairs and pooling is None:  # a mean over both texts hides how they relate
+        del parts["mean"]
     features = {name: torch.cat(values) for name, values in parts.items() if values}
     if not all(values.isfinite().all() for values in features.values()):
         raise ValueError("the model's features are not finite; check its weights and its dtype")
     return features, torch.cat(labels)
+
+
+def _are_pairs(inputs: Batch) -> bool:
+    """Whether the separator that ends each row also stands inside it."""
+    tokens = inputs.get("input_ids")
+    if tokens is None:
+        return False
+    mask = inputs.get("attention_mask", torch.ones_like(tokens))
+    ends = tokens.gather(1, mask.cumsum(1).argmax(1, keepdim=True))
+    return bool((ends == ends[0]).all() and ((tokens == ends).sum(1) > 1).all())
 
 
 def _split(batch: Batch, device: torch.device) -> tuple[dict[str, Any], Tensor]:
