@@ -11,6 +11,7 @@ nav:
   - Factorisations: factorisations.md
   - Command line: command-line.md
   - Results: results.md
+  - The GLUE protocol: glue.md
   - Benchmarks: benchmarks.md
   - File formats: formats.md
   - API reference: api.md

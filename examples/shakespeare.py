@@ -20,6 +20,7 @@ from transformers import (
     set_seed,
 )
 
+from groupshuffle.optim import default_lr
 from groupshuffle.peft import GSConfig, prepare_trainer
 
 HELD_OUT_WINDOWS = 32
@@ -33,7 +34,7 @@ def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--out", type=Path, required=True, help="folder for the results")
     parser.add_argument("--steps", type=int, default=50)
     parser.add_argument("--length", type=int, default=64, help="tokens in a window")
-    parser.add_argument("--lr", type=float, default=2e-3)
+    parser.add_argument("--lr", type=float, help="default: groupshuffle's for the model")
     return parser.parse_args(argv)
 
 
@@ -62,7 +63,7 @@ def main(argv: list[str] | None = None) -> None:
     settings = TrainingArguments(
         str(args.out),
         max_steps=args.steps,
-        learning_rate=args.lr,
+        learning_rate=args.lr or default_lr(model),
         warmup_steps=args.steps // 10,
         per_device_train_batch_size=4,
         logging_steps=10,

@@ -1,0 +1,1 @@
+"""The runs behind docs/results.md. `python -m experiments --help` lists the commands."""
