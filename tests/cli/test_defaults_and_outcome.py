@@ -16,7 +16,7 @@ from groupshuffle._training.encoding import Dataset
 from groupshuffle._training.outcome import deciding_metric
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-WRECKING = "--lr", 2, "--euclidean-lr", 2, "--epochs", 2
+WRECKING = "--pooling", "mean", "--lr", 2, "--euclidean-lr", 2, "--epochs", 2
 
 
 def untouched(folder):
