@@ -281,3 +281,9 @@ def test_the_default_rate_follows_the_model():
         assert rate(peft.get_peft_model(llama(), config())) == 1e-3
         assert rate(wrapped(bert()).parameters()) == 1e-3
     assert rate(gs.GSOrthogonal(8, 4)) == 1e-3
+
+
+@pytest.mark.parametrize(("count", "expected"), [(10, 4e-3), (1125, 6e-3), (10**6, 8e-3)])
+def test_many_rows_raise_the_rate_of_a_classifier_alone(count, expected):
+    assert gs.optim.default_lr(bert(), rows_per_class=count) == pytest.approx(expected)
+    assert gs.optim.default_lr(llama(), rows_per_class=count) == 1e-3

@@ -79,12 +79,11 @@ def test_many_rows_spare_a_tenth(bert, files, tmp_path):
     header, *lines = (files / "classes_train.csv").read_text().splitlines(keepends=True)
     (tmp_path / "many.csv").write_text(header + "".join(lines * 25))
     data = "--model", bert, "--train", tmp_path / "many.csv", "--out", tmp_path / "run"
-    assert (
-        "The held-out rows chose"
-        in succeed("finetune", *data, "--batch-size", 999, "--epochs", 1).out
-    )
+    outcome = succeed("finetune", *data, "--batch-size", 999, "--epochs", 1)
+    assert "The held-out rows chose" in outcome.out
     result = metrics(tmp_path / "run")
     assert (result["train_examples"], result["eval_examples"]) == (2160, 240)
+    assert "at a rate of 0.0048" in outcome.err  # 720 rows a class
 
 
 @pytest.mark.parametrize(("ones", "metric"), [(50, "accuracy"), (20, "matthews")])

@@ -95,7 +95,9 @@ def finetune(
             )
         metric = deciding_metric(task.labels, train_set)
         merit = merit_by(metric) if eval_set and settings.keep == "best" else None
-        optimizer = optim.for_finetuning(model, settings.lr, euclidean_lr=settings.euclidean_lr)
+        classes = len(task.labels.classes) if task.labels else 0
+        lr = settings.lr or optim.default_lr(model, rows_per_class=len(train_set) / (classes or 1))
+        optimizer = optim.for_finetuning(model, lr, euclidean_lr=settings.euclidean_lr)
         run = Training(model, [optimizer], train_set, schedule, process, checkpoint, merit)
         _log.info(
             f"training {models.count_trainable(model):,} parameters in "

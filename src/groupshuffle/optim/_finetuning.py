@@ -1,5 +1,7 @@
 """The recommended optimiser for adapters, and its rate."""
 
+import math
+
 from torch import nn
 
 from groupshuffle.optim._batches import Trainable
@@ -7,20 +9,31 @@ from groupshuffle.optim._muon import RiemannianMuon
 
 # A model that generates has all its abilities to lose, and keeps them at this rate.
 SAFE_LR = 1e-3
-HIGHEST_LR = 4e-3
+SHALLOW_LR = 4e-3
 # Every layer turns downhill at once, so their angles add up along the depth of the model.
 ANGLE_OVER_ALL_LAYERS = 0.024
+# Up to this many rows a class, bolder steps only carry a model away from what it knew.
+FEW_ROWS = 500
 EUCLIDEAN_LR = 1e-3
 IDENTITY_DECAY = 1.0
 
 
-def default_lr(model: Trainable) -> float:
+def default_lr(model: Trainable, *, rows_per_class: float = 0) -> float:
     """The rate that `for_finetuning` gives the blocks of this model.
 
     A transformers model that does not generate, such as a classifier or a sentence encoder, gets
     0.024 divided by its number of layers, kept between 1e-3 and 4e-3. A language model, any other
     module, and bare parameters get 1e-3.
+
+    Args:
+        model: A module, or parameters or groups as in `torch.optim`.
+        rows_per_class: The training rows divided by the classes, or all of them for a regression.
+            Past 500, a model that does not generate gets a rate that grows with the square root
+            of this, up to twice as high.
     """
+    if not rows_per_class >= 0:
+        raise ValueError(f"rows_per_class must be at least 0, got {rows_per_class}")
+    boldness = min(max(math.sqrt(rows_per_class / FEW_ROWS), 1), 2)
     modules = model.modules() if isinstance(model, nn.Module) else ()
     # By their methods, as the core does not import transformers.
     parts = [module for module in modules if hasattr(type(module), "can_generate")]
@@ -29,7 +42,7 @@ def default_lr(model: Trainable) -> float:
     depth = getattr(parts[0].config, "num_hidden_layers", None)
     if not isinstance(depth, int) or depth < 1:
         return SAFE_LR
-    return min(max(ANGLE_OVER_ALL_LAYERS / depth, SAFE_LR), HIGHEST_LR)
+    return min(max(ANGLE_OVER_ALL_LAYERS / depth, SAFE_LR), SHALLOW_LR) * boldness
 
 
 def for_finetuning(
