@@ -8,7 +8,7 @@ from adapter_kit import adapt, bert, close, config, dense_side, fingerprint, lla
 from torch import nn
 
 from groupshuffle.peft import GSConfig, plan
-from groupshuffle.peft._structure import split_width
+from groupshuffle.peft._layers.structure import split_width
 
 PAPER_SIZES = [(8, 8), (16, 32), (24, 24), (32, 32), (48, 24)]
 PAPER_MILLIONS = {

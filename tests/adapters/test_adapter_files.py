@@ -14,7 +14,7 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 
 from groupshuffle.peft import plan
-from groupshuffle.peft._stored import read_adapter
+from groupshuffle.peft._storage.reading import read_adapter
 
 X = torch.linspace(-2, 2, 24).reshape(2, 12)
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "adapter_v1"

@@ -22,8 +22,8 @@ def run(args: argparse.Namespace) -> None:
     options.require_adapters(args.folder)
     options.require_finetuning()
     from groupshuffle._training.outcome import saved_scores
-    from groupshuffle.peft._plan import plan_of
-    from groupshuffle.peft._stored import read_adapter
+    from groupshuffle.peft._injection.report import plan_of
+    from groupshuffle.peft._storage.reading import read_adapter
 
     config, adapters = read_adapter(args.folder)
     summary: dict[str, Any] = {"base_model": config.base_model_name_or_path}

@@ -86,6 +86,20 @@ def cayley(generator: Tensor) -> Tensor:
     return torch.linalg.solve_ex(eye - half, eye + half, check_errors=False).result
 
 
+def cayley_without_solver(generator: Tensor) -> Tensor:
+    """`cayley` of a stack of blocks from products alone, as ONNX has no linear solver.
+
+    With M = I − Ω/2 it is 2·M⁻¹ − I. Newton's iteration for M⁻¹ squares its error at each step,
+    and from this start it has converged after 32 for ‖Ω‖_F up to 2e4.
+    """
+    eye, half = eye_like(generator), generator / 2
+    matrix = eye - half
+    inverse = (eye + half) / (1 + half.abs().square().sum((-2, -1), keepdim=True))
+    for _ in range(32):
+        inverse = torch.baddbmm(inverse, inverse, torch.bmm(matrix, inverse), beta=2, alpha=-1)
+    return 2 * inverse - eye
+
+
 def cayley_phase(generator: Tensor) -> Tensor:
     """The sum of the angles of cayley(Ω). Unlike the angle of its determinant, it never jumps.
 

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 HALF = (torch.float16, torch.bfloat16)
+_FLOAT8 = (torch.float8_e4m3fn, torch.float8_e5m2, torch.float8_e4m3fnuz, torch.float8_e5m2fnuz)
+NARROW = HALF + _FLOAT8
 
 # From torch 2.9 on, a level that is "none" inherits from those before it. The public attributes
 # cannot write every one of them.
@@ -20,7 +22,7 @@ if not hasattr(torch._C, "_get_fp32_precision_getter"):
 
 def widen(tensor: Tensor) -> Tensor:
     """The tensor in single precision or better."""
-    return tensor.float() if tensor.dtype in HALF else tensor
+    return tensor.float() if tensor.dtype in NARROW else tensor
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -22,13 +22,17 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or any(map(torch._C._get_dispatch_mode, _TRACING_MODES))
 
 
+def is_exported() -> bool:
+    """Whether operators go into a graph that will run outside this process."""
+    return _is_exporting() or torch.jit.is_tracing()
+
+
 def needs_functional_operators(tensors: Iterable[Tensor]) -> bool:
     """Transforms and tensor subclasses have rules for torch's operators, and exports keep them."""
     return (
         torch._C._are_functorch_transforms_active()
         or forward_ad._current_level >= 0
-        or _is_exporting()
-        or torch.jit.is_tracing()
+        or is_exported()
         or any(type(tensor) not in _ORDINARY_TYPES for tensor in tensors)
     )
 

@@ -6,10 +6,23 @@ from weakref import WeakKeyDictionary, WeakSet
 import torch
 from torch import Tensor, nn
 
-from groupshuffle._kernels.blocks import cayley, cayley_phase, eye_like, skew, spectrum, zero_sum
+from groupshuffle._kernels.blocks import (
+    cayley,
+    cayley_phase,
+    cayley_without_solver,
+    eye_like,
+    skew,
+    spectrum,
+    zero_sum,
+)
 from groupshuffle._kernels.native import PLAIN_TYPES
 from groupshuffle._kernels.precision import full_precision, widen
-from groupshuffle._kernels.tracing import is_capturing, is_traced, needs_functional_operators
+from groupshuffle._kernels.tracing import (
+    is_capturing,
+    is_exported,
+    is_traced,
+    needs_functional_operators,
+)
 
 _Solution = tuple[Tensor, Tensor | None]  # The transform, and for SU the sum of its angles.
 
@@ -34,6 +47,15 @@ def suspect_changes() -> None:
         _epoch += 1
 
 
+def change_stamp(parameter: Tensor) -> tuple[Any, ...]:
+    """Differs once the parameter may have changed. On the CPU, compare its values as well."""
+    stamp = (parameter.dtype, parameter.device)
+    if parameter.is_cpu:
+        return stamp
+    version = 0 if parameter.is_inference() else parameter._version
+    return (*stamp, version, parameter.data_ptr(), _epoch)
+
+
 def cayley_blocks(layer: nn.Module, name: str, group: str) -> Tensor:
     """The blocks that the layer's parameter K stands for: the Cayley transform of K − Kᴴ."""
     parameter, special = getattr(layer, name), group == "SU"
@@ -50,7 +72,8 @@ def _solve(parameter: Tensor, special: bool) -> _Solution:
     wide = widen(parameter)  # FSDP2 may have narrowed it.
     generator = wide - wide.mH
     with full_precision(generator.device):
-        return cayley(generator), cayley_phase(generator) if special else None
+        transform = cayley_without_solver if is_exported() else cayley
+        return transform(generator), cayley_phase(generator) if special else None
 
 
 def _recall(layer: nn.Module, name: str, special: bool) -> _Solution:
@@ -62,9 +85,7 @@ def _recall(layer: nn.Module, name: str, special: bool) -> _Solution:
     watchable = on_cpu or not (layer in _captured or parameter.is_inference())
     if not (watchable and parameter.is_leaf and type(parameter) in PLAIN_TYPES):
         return _solve(plain, special)
-    stamp: tuple[Any, ...] = (parameter.dtype, parameter.device)
-    if not on_cpu:
-        stamp += (parameter._version, parameter.data_ptr(), _epoch)
+    stamp = change_stamp(parameter)
     memos = _memos.setdefault(layer, {})
     memo = memos.get(name)
     if (

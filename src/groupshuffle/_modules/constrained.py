@@ -6,18 +6,19 @@ module. Given bare parameters, an optimiser asks the live modules which of them 
 
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cache
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim.optimizer import Optimizer, register_optimizer_step_pre_hook
 
 from groupshuffle._kernels.blocks import polar_factor, unit_determinant
 from groupshuffle._kernels.precision import HALF
 from groupshuffle._manifold.geometry import Geometry, PairGeometry
 from groupshuffle._manifold.groups import membership_fault
+from groupshuffle._modules.casts import PLAIN, FullPrecisionModule
 from groupshuffle._modules.cayley import suspect_changes
 
 FLATTENED = (
@@ -36,7 +37,7 @@ class Constraint(NamedTuple):
 _live: "weakref.WeakSet[ConstrainedModule]" = weakref.WeakSet()
 
 
-class ConstrainedModule(nn.Module):
+class ConstrainedModule(FullPrecisionModule):
     """Keeps its own parameters in full precision, and on their manifold when they are loaded."""
 
     _version = 1  # torch records it in the metadata of each state dict.
@@ -62,14 +63,10 @@ class ConstrainedModule(nn.Module):
         if hasattr(destination, "_metadata"):
             destination._metadata[prefix[:-1]]["structure"] = self._structure_digest()
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def keeping_precision(tensor: Tensor) -> Tensor:
-            probe = fn(tensor.detach().new_empty(0)) if type(tensor) in _PLAIN else fn(tensor)
-            if probe.is_complex() != tensor.is_complex() or probe.dtype in HALF:
-                return tensor.to(probe.device)
-            return fn(tensor)
-
-        return super()._apply(keeping_precision, recurse)
+    def _widened(self, parameter: Tensor) -> Tensor:
+        constrained = any(p is parameter for c in self._constraints() for p in c.parameters)
+        wide = parameter.float()
+        return polar_factor(wide).contiguous() if constrained else wide
 
     def _load_from_state_dict(
         self,
@@ -111,15 +108,12 @@ class ConstrainedModule(nn.Module):
         )
 
 
-_PLAIN = (Tensor, nn.Parameter)
-
-
 def _restored(stored: Tensor, dtype: torch.dtype, group: str | None) -> tuple[Tensor, str | None]:
     """`stored` in full precision, and why it is not in `group` if so."""
     rounded = stored.dtype in HALF
     if rounded or stored.is_complex() != dtype.is_complex:
         stored = stored.to(dtype)
-    if group is None or stored.is_meta or type(stored) not in _PLAIN:
+    if group is None or stored.is_meta or type(stored) not in PLAIN:
         return stored, None
     fault = membership_fault(stored, group, 3e-2 if rounded else 1e-3)
     if rounded and not fault:
@@ -191,6 +185,7 @@ def _refuse_blocks(optimizer: Optimizer) -> None:
     if any(blocks.requires_grad for blocks in _seen[optimizer][1]):
         raise RuntimeError(
             f"{type(optimizer).__name__} would take the GS blocks off their manifold. Either train "
-            "with one from groupshuffle.optim (for_finetuning, RiemannianAdam, RiemannianSGD), or "
-            'build the layers with parametrization="cayley", which suits any optimiser.'
+            "with one from groupshuffle.optim (for_finetuning, RiemannianAdam, RiemannianSGD), "
+            "which groupshuffle.peft.prepare_trainer(trainer) sets up in a Trainer, or build the "
+            'layers with parametrization="cayley", which suits any optimiser.'
         )

@@ -71,6 +71,7 @@ class GSOrthogonal(ConstrainedModule):
     @property
     def point(self) -> Pair:
         """(B1, B2): the parameters themselves when Riemannian."""
+        self._notice_casts()
         if self.parametrization == "riemannian":
             return self.b1, self.b2
         group = self.manifold.group

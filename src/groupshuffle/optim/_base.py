@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from groupshuffle._kernels.precision import full_precision
+from groupshuffle._kernels.precision import NARROW, full_precision
 from groupshuffle._manifold.geometry import Geometry
 from groupshuffle._manifold.groups import membership_fault
+from groupshuffle._modules.casts import undo_casts
 from groupshuffle._modules.constrained import FLATTENED, Constraint, find_constraints
 from groupshuffle.optim._batches import (
     Layer,
@@ -149,6 +150,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         if current.keys() == self._known.keys():
             return
         new = [p for key, p in current.items() if key not in self._known]
+        undo_casts(new)
         found = find_constraints(new)
         kept = {key: value for key, value in self._constraints.items() if key in current}
         if new and not found and len(kept) < len(self._constraints):
@@ -192,6 +194,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             with torch.enable_grad():
                 loss = closure()
         self._find_blocks()
+        if any(self._known[key].dtype in NARROW for key in self._constraints):
+            undo_casts(self._known.values())
         work = [sort_parameters(group["params"], self._constraints) for group in self.param_groups]
         for group, (batches, _) in zip(self.param_groups, work, strict=True):
             self._check_group(group)

@@ -1,17 +1,29 @@
 """GS adapters for peft. Importing this module is what lets peft create and load them."""
 
-from groupshuffle._extras import require
+from groupshuffle.peft._libraries.versions import check_versions as _check_versions
 
-require("peft", extra="peft")
+_check_versions()
 
+from groupshuffle.peft._combining.fusion import fuse  # noqa: E402
+from groupshuffle.peft._combining.strength import set_strength  # noqa: E402
 from groupshuffle.peft._config import GSConfig  # noqa: E402
-from groupshuffle.peft._fusion import fuse  # noqa: E402
 from groupshuffle.peft._heads.fitting import fit_head  # noqa: E402
-from groupshuffle.peft._plan import plan  # noqa: E402
-from groupshuffle.peft._registration import register as _register  # noqa: E402
-from groupshuffle.peft._strength import set_strength  # noqa: E402
-from groupshuffle.peft._trainer import prepare_trainer  # noqa: E402
+from groupshuffle.peft._injection.report import plan  # noqa: E402
+from groupshuffle.peft._libraries.diffusers import load_adapter, save_adapter  # noqa: E402
+from groupshuffle.peft._libraries.peft import register as _register_with_peft  # noqa: E402
+from groupshuffle.peft._libraries.trainer import prepare_trainer  # noqa: E402
+from groupshuffle.peft._libraries.transformers import register as _register_loading  # noqa: E402
 
-__all__ = ["GSConfig", "fit_head", "fuse", "plan", "prepare_trainer", "set_strength"]
+__all__ = [
+    "GSConfig",
+    "fit_head",
+    "fuse",
+    "load_adapter",
+    "plan",
+    "prepare_trainer",
+    "save_adapter",
+    "set_strength",
+]
 
-_register()
+_register_with_peft()
+_register_loading()

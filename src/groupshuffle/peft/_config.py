@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import enum
 import json
 import re
@@ -11,7 +12,7 @@ from typing import Any
 from peft import PeftConfig
 
 from groupshuffle import __version__
-from groupshuffle.peft._structure import LayerStructure
+from groupshuffle.peft._layers.structure import LayerStructure
 
 FORMAT_VERSION = 2
 PREFIX = "groupshuffle_"
@@ -29,6 +30,7 @@ _STRUCTURAL_FIELDS = frozenset(
         "block_size_pattern",
         "side",
         "target_modules",
+        "target_parameters",
         "exclude_modules",
         "layers_to_transform",
         "layers_pattern",
@@ -73,6 +75,10 @@ class GSConfig(PeftConfig):
         modules_to_save: Modules to train in full and save with the adapter, as for LoRA.
         pooling: What a sequence classifier's head reads: the "mean" of the tokens, or its "own"
             choice, such as the first token. None is "own" until `fit_head` chooses.
+        target_parameters: Name endings of 2-D and 3-D parameters to adapt, as for LoRA. Each
+            expert in a 3-D parameter gets its own A and S.
+        trainable_token_indices: Rows of the input embedding to train in full, as for LoRA, or a
+            dict of them by layer.
         format_version: That of the adapter's files.
         structure: Filled in from a saved adapter: the resolved blocks of every layer.
 
@@ -100,16 +106,20 @@ class GSConfig(PeftConfig):
     # Not a field, so that `dataclasses.replace` starts afresh.
     structure: InitVar[dict[str, Any] | None] = None
     pooling: str | None = None
+    target_parameters: Any = None
+    trainable_token_indices: list[int] | dict[str, list[int]] | None = None
 
     def __post_init__(self, structure: dict[str, Any] | None) -> None:  # type: ignore[override]
         _check_version(self.format_version)
         self.format_version = FORMAT_VERSION  # version 1 lacks only arguments that have defaults
         super().__post_init__()
         self.peft_type = GSPeftType.GROUPSHUFFLE
-        for name in ("target_modules", "exclude_modules"):
+        for name in ("target_modules", "exclude_modules", "target_parameters"):
             if isinstance(getattr(self, name), (list, tuple)):
                 setattr(self, name, set(getattr(self, name)))
         self._validate()
+        # Once a model holds this config: the values that fitting it to that model replaced.
+        self._asked: dict[str, Any] | None = None
         self._layers: dict[str, LayerStructure] | None = None
         if structure is not None:
             if not isinstance(structure, dict):
@@ -121,7 +131,25 @@ class GSConfig(PeftConfig):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _STRUCTURAL_FIELDS and getattr(self, name, None) != value:
             self.__dict__["_layers"] = None
+            if asked := self.__dict__.get("_asked"):
+                self._asked = asked | {name: value, "_layers": None}
         super().__setattr__(name, value)
+
+    def _bind(self, resolved: dict[str, Any]) -> None:
+        """Take the values that fit one model, and remember what they replace."""
+        self._asked = {name: getattr(self, name) for name in (*resolved, "base_model_name_or_path")}
+        vars(self).update(resolved)
+
+    def _unbound(self, for_another_model: bool = False) -> GSConfig:
+        """This config or, if a model holds it already, a copy as its user first gave it."""
+        if self._asked is None:
+            return self
+        fresh = copy.copy(self)
+        vars(fresh).update(self._asked, _asked=None)
+        fresh.base_model_name_or_path = self.base_model_name_or_path
+        if for_another_model:  # peft has just written that one's name over the first one's.
+            self.base_model_name_or_path = self._asked["base_model_name_or_path"]
+        return copy.deepcopy(fresh)
 
     def _validate(self) -> None:
         for name, choices in _CHOICES.items():
@@ -131,6 +159,9 @@ class GSConfig(PeftConfig):
             raise ValueError(f"scale must be True or False, got {self.scale!r}")
         if self.layers_pattern and self.layers_to_transform is None:
             raise ValueError("layers_pattern needs layers_to_transform")
+        if isinstance(self.target_parameters, str):
+            raise TypeError(f"target_parameters must be a list, got {self.target_parameters!r}")
+        _check_tokens(self.trainable_token_indices)
         self.share = _checked_share(self.share)
         self.block_size = _checked_block_size(self.block_size, "block_size")
         self.block_size_pattern = {
@@ -207,6 +238,18 @@ def _checked_pattern(pattern: str) -> str:
             f"block_size_pattern key {pattern!r} is not a regular expression: {error}"
         ) from None
     return pattern
+
+
+def _check_tokens(tokens: Any) -> None:
+    if tokens is None:
+        return
+    for rows in tokens.values() if isinstance(tokens, dict) else [tokens]:
+        listed = isinstance(rows, (list, tuple)) and all(type(row) is int for row in rows)
+        if not listed or not rows or len(set(rows)) < len(rows):
+            raise ValueError(
+                f"trainable_token_indices must be a list of distinct integers, or a dict of such "
+                f"lists, got {rows!r}"
+            )
 
 
 def _checked_share(share: Any) -> Any:

@@ -1,34 +1,38 @@
-"""The peft tuner: puts GS adapters into a model and manages them there."""
+"""The peft tuner. Each of its methods plans and checks first, and only then changes the model."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from peft.tuners.tuners_utils import BaseTuner, BaseTunerLayer
-from peft.utils import TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING
-from peft.utils.integrations import remove_torch_wrapper_names
+from peft.tuners.tuners_utils import BaseTuner, check_adapters_to_merge
+from peft.utils import AuxiliaryTrainingWrapper
 from torch import Tensor, nn
 
-from groupshuffle.peft import _merge
-from groupshuffle.peft._adapter import ADAPTERS, Adapter
-from groupshuffle.peft._config import PREFIX, GSConfig
-from groupshuffle.peft._fusion import add_fused_adapter
+from groupshuffle.peft._combining import merging
+from groupshuffle.peft._combining.fusion import add_fused_adapter
+from groupshuffle.peft._combining.rows import by_row
+from groupshuffle.peft._config import PREFIX
 from groupshuffle.peft._heads import pooling
-from groupshuffle.peft._kinds import LAYER_CLASSES, describe, reads_weights_of_children
-from groupshuffle.peft._layer import GSLayer, adapted_layers, base_device_and_dtype
-from groupshuffle.peft._rollback import all_or_nothing
-from groupshuffle.peft._structure import LayerStructure, split_width
-from groupshuffle.peft._validation import check_tensors
-
-_PAPER_TARGETS = ["query", "key", "value", "output.dense"]
-_DEFAULT_TARGETS: dict[str, Any] = TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING | {
-    "distilbert": ["q_lin", "k_lin", "v_lin", "out_lin", "lin2"],
-    "mpnet": ["q", "k", "v", "o", "output.dense"],
-    **dict.fromkeys(("bert", "roberta", "xlm-roberta", "camembert", "electra"), _PAPER_TARGETS),
-}
+from groupshuffle.peft._injection.planning import plan_injection
+from groupshuffle.peft._injection.targets import DEFAULT_TARGETS
+from groupshuffle.peft._injection.watch import stop_watching, watch
+from groupshuffle.peft._layers.adapter import Adapter
+from groupshuffle.peft._layers.base import NOTHING_MERGED, GSLayer
+from groupshuffle.peft._layers.kinds import LAYER_CLASSES, reads_weights_of_children
+from groupshuffle.peft._layers.lookup import (
+    ADAPTERS,
+    adapted_layers,
+    namer,
+    record_form,
+    without_wrappers,
+)
+from groupshuffle.peft._libraries import private
+from groupshuffle.peft._storage import names as key_names
+from groupshuffle.peft._storage.state_dicts import tensors_to_load, tensors_to_store
 
 
 class GSModel(BaseTuner):
@@ -36,33 +40,71 @@ class GSModel(BaseTuner):
 
     prefix = PREFIX
     tuner_layer_cls = GSLayer
-    target_module_mapping = _DEFAULT_TARGETS
+    target_module_mapping = DEFAULT_TARGETS
+    # While peft injects: the adapters that are ready for each module, by its path.
+    _planned: dict[str, dict[str, Adapter]] | None = None
 
     def __init__(
         self, model: nn.Module, peft_config: Any, adapter_name: str, **kwargs: Any
     ) -> None:
-        with all_or_nothing(model):
+        configs = getattr(model, "peft_config", {})
+        before = dict(configs)
+        try:
             super().__init__(model, peft_config, adapter_name, **kwargs)
+        except BaseException:  # Our callers note the new adapter on the model before they ask us.
+            configs.clear()
+            configs.update(before)
+            if not before:
+                private.mark_adapted(model, False)
+            raise
+
+    # Adding.
 
     def inject_adapter(
-        self, model: nn.Module, adapter_name: str, *args: Any, **kwargs: Any
+        self,
+        model: nn.Module,
+        adapter_name: str,
+        autocast_adapter_dtype: bool = True,
+        low_cpu_mem_usage: bool = False,
+        state_dict: dict[str, Tensor] | None = None,
     ) -> None:
         """Add an adapter to every target, or to none, and record the resolved structure."""
-        # A copy, so that the caller's config can go on to serve another model or adapter.
-        config: Any = copy.deepcopy(self.peft_config[adapter_name])
-        config._validate()
-        self._layers_to_rebuild = config._layers
-        with all_or_nothing(self):
-            self.peft_config[adapter_name] = config
-            super().inject_adapter(model, adapter_name, *args, **kwargs)
-            layers = {
-                name: adapter.structure
-                for name, layer in adapted_layers(model).items()
-                for adapter in layer.adapters([adapter_name])
-            }
-            _check_complete(config, layers, self._layers_to_rebuild)
-            config._layers = layers
-            pooling.pool_for(model, self.peft_config)
+        given: Any = self.peft_config[adapter_name]
+        config = given._unbound(sum(held is given for held in self.peft_config.values()) == 1)
+        only = None
+        if state_dict is not None:
+            keys = map(namer(model), state_dict)
+            only = {key_names.target_of(key) for key in keys if ADAPTERS in key}
+        plan = plan_injection(model, config, adapter_name, only=only, on_meta=low_cpu_mem_usage)
+        if self.targeted_module_names:
+            self._follow_layers()
+        self._check_active(self.active_adapters)
+        for note in plan.notes:
+            warnings.warn(note, stacklevel=2)
+
+        # peft keeps these flags too, but passes over any name that has the adapter's name in it.
+        flags = [(p, p.requires_grad) for p in model.parameters()] if adapted_layers(model) else []
+        self._planned = plan.by_module()
+        self.peft_config[adapter_name] = _without_targets(config)
+        try:
+            super().inject_adapter(model, adapter_name)
+        finally:
+            self._planned, self.peft_config[adapter_name] = None, config
+        if config.trainable_token_indices:  # peft has activated those of a tied head regardless
+            super().set_adapter(self.active_adapter, config.inference_mode)
+        for parameter, flag in flags:
+            parameter.requires_grad = flag
+        config._bind(plan.resolved)
+        parameters = [name for name, target in plan.targets.items() if target.parameter]
+        self.targeted_parameter_names = [*dict.fromkeys(self.targeted_parameter_names + parameters)]
+        pooling.pool_for(model, self.peft_config)
+        if not config.inference_mode:
+            watch(model)
+
+    def _check_target_module_exists(self, peft_config: Any, key: str) -> Any:  # type: ignore[override]
+        if self._planned is None:
+            return super()._check_target_module_exists(peft_config, key)
+        return key in self._planned
 
     def _create_and_replace(
         self,
@@ -74,63 +116,19 @@ class GSModel(BaseTuner):
         current_key: str,
         parameter_name: str | None = None,
     ) -> None:
-        if isinstance(target, BaseTunerLayer) and not isinstance(target, GSLayer):
-            raise ValueError(
-                f"{current_key!r} already holds another kind of adapter: merge or unload it first"
-            )
-        base = target.base_layer if isinstance(target, GSLayer) else target
-        if self._layers_to_rebuild is None:
-            structure = _resolve(peft_config, current_key, base)
-        else:
-            structure = _recall(self._layers_to_rebuild, current_key, base)
-        device, dtype = base_device_and_dtype(base)
-        try:
-            adapter = Adapter(structure, peft_config, dtype, device)
-        except ValueError as error:
-            raise ValueError(f"cannot adapt {current_key!r}: {error}") from None
+        assert self._planned is not None
+        slots = self._planned[current_key]
         if not isinstance(target, GSLayer):
-            target = LAYER_CLASSES[structure.kind](base, reads_weights_of_children(parent))
-            setattr(parent, target_name, target)
-        target.groupshuffle_adapter[adapter_name] = adapter
+            structure = next(iter(slots.values())).structure
+            reads_weight = reads_weights_of_children(parent)
+            layer = LAYER_CLASSES[structure.kind](target, structure, reads_weight)
+            self._replace_module(parent, target_name, layer, target)
+            target = layer
+        target.hold(adapter_name, slots)
 
-    def _check_tied_modules(self, model: nn.Module, peft_config: Any) -> None:
-        # peft warns that merging a tied target goes wrong, which it does not here.
-        saved_only = copy.copy(peft_config)
-        saved_only.target_modules = None
-        super()._check_tied_modules(model, saved_only)
-
-    def _check_merge_allowed(self) -> None:
-        """Tied targets need no warning: see `_merge.untie`."""
-
-    @contextmanager
-    def _enable_peft_forward_hooks(self, *args: Any, **kwargs: Any) -> Iterator[None]:
-        if kwargs.get("adapter_names") is not None:  # peft would drop it without a word
-            raise ValueError(
-                "GS adapters cannot be mixed within a batch (adapter_names=...): call "
-                "set_adapter and run each adapter's rows separately"
-            )
-        yield
-
-    def set_adapter(self, adapter_name: str | list[str], inference_mode: bool = False) -> None:
-        """Activate one adapter, or several: the first in the list acts on the base weight first."""
-        self._check_names([adapter_name] if isinstance(adapter_name, str) else adapter_name)
-        with all_or_nothing(self):
-            super().set_adapter(copy.copy(adapter_name), inference_mode=inference_mode)
-
-    def delete_adapter(self, adapter_name: str) -> None:
-        """Delete an adapter. If it is merged, the weights are rebuilt from the others."""
-        self._check_names([adapter_name])
-        with all_or_nothing(self):
-            merged = _merge.merged_names(self.model)
-            if adapter_name in merged:
-                _merge.set_merged(self.model, [name for name in merged if name != adapter_name])
-            remaining = [name for name in self.peft_config if name != adapter_name]
-            active = [name for name in self.active_adapters if name != adapter_name]
-            # peft lets each layer pick its own successor, and those can disagree.
-            if adapter_name in self.active_adapters:
-                for layer in adapted_layers(self.model).values():
-                    layer.set_adapter(active or remaining[:1])
-            super().delete_adapter(adapter_name)
+    def _replace_module(self, parent: Any, child_name: str, new_module: Any, child: Any) -> None:
+        # peft's version copies a `weight` across, which experts lack.
+        setattr(parent, child_name, new_module)
 
     def add_weighted_adapter(
         self, adapters: Sequence[str], weights: Sequence[float], adapter_name: str
@@ -138,15 +136,81 @@ class GSModel(BaseTuner):
         """`groupshuffle.peft.fuse`, under the name that LoRA gives it."""
         add_fused_adapter(self, adapters, weights, adapter_name)
 
+    # Choosing.
+
+    def set_adapter(self, adapter_name: str | list[str], inference_mode: bool = False) -> None:
+        """Activate one adapter, or several: the first in the list acts on the base weight first."""
+        chosen = adapter_name if isinstance(adapter_name, str) else list(adapter_name)
+        self._check_active([chosen] if isinstance(chosen, str) else chosen)
+        if merging.names_in(merging.current(self.model)):
+            warnings.warn("Adapter cannot be set while merged, so all are unmerged", stacklevel=2)
+            merging.apply(self.model, {})
+        super().set_adapter(chosen, inference_mode=inference_mode)
+
+    def delete_adapter(self, adapter_name: str) -> None:
+        """Delete an adapter. If it is merged, the weights are rebuilt from the others."""
+        self._check_names([adapter_name])
+        self._follow_layers()
+        merges = merging.current(self.model)
+        if adapter_name in merging.names_in(merges):
+            rest = {layer: [n for n in own if n != adapter_name] for layer, own in merges.items()}
+            merging.check(self.model, rest)
+            merging.apply(self.model, rest)
+        # peft lets each layer pick its own successor, and those can disagree.
+        if adapter_name in self.active_adapters:
+            remaining = [name for name in self.peft_config if name != adapter_name]
+            active = [name for name in self.active_adapters if name != adapter_name]
+            for layer in merges:
+                layer.set_adapter(active or remaining[:1])
+        super().delete_adapter(adapter_name)
+
+    def _enable_peft_forward_hooks(self, *args: Any, **kwargs: Any) -> AbstractContextManager[None]:
+        names = kwargs.get("adapter_names")
+        return nullcontext() if names is None else by_row(self.model, names, kwargs)
+
+    def _follow_layers(self) -> None:
+        """`peft.functional`, transformers and diffusers activate layers without telling us."""
+        for layer in adapted_layers(self.model).values():
+            if layer.active_adapters != self.active_adapters:
+                self.active_adapter = [n for n in layer.active_adapters if n in self.peft_config]
+            return
+
+    def _check_names(self, names: Sequence[str]) -> None:
+        if isinstance(names, str):
+            raise TypeError(f"adapter_names must be a list of names, got {names!r}")
+        for name in names:
+            if name not in self.peft_config:
+                raise ValueError(f"no adapter named {name!r}: there are {list(self.peft_config)}")
+        if len(set(names)) < len(names):
+            raise ValueError(f"an adapter is named twice in {list(names)}")
+
+    def _check_active(self, names: list[str]) -> None:
+        self._check_names(names)
+        for module in self.model.modules():
+            if isinstance(module, AuxiliaryTrainingWrapper):
+                module.check_set_adapter(names)
+
+    # Merging.
+
     def merge_adapter(
         self, adapter_names: list[str] | None = None, safe_merge: bool = False
     ) -> None:
         """Fold adapters into the base weights, keeping the originals. Merging is always safe."""
-        _merge.set_merged(self.model, self._names_after_merging(adapter_names))
+        self._check_names(adapter_names or ())
+        merges = merging.adding(self.model, adapter_names)
+        merging.check(self.model, merges)
+        for layer in list(merges)[:1]:
+            check_adapters_to_merge(layer, adapter_names)  # for its warning about a second merge
+        merging.apply(self.model, merges)
 
     def unmerge_adapter(self) -> None:
         """Put the original base weights back, bit for bit."""
-        _merge.set_merged(self.model, [])
+        if not merging.names_in(merging.current(self.model)):
+            warnings.warn(NOTHING_MERGED, stacklevel=2)
+        merging.apply(self.model, {})
+
+    def _check_merge_allowed(self) -> None:
+        """Tied targets need no warning: see `merging.untie`."""
 
     def _unload_and_optionally_merge(
         self,
@@ -155,114 +219,56 @@ class GSModel(BaseTuner):
         safe_merge: bool = False,
         adapter_names: list[str] | None = None,
     ) -> Any:
-        names = _merge.merged_names(self.model)
+        model, merges = self.model, merging.current(self.model)
         if merge:
-            names = self._names_after_merging(adapter_names or (names or None))
-            _merge.check_mergeable(self.model, names)
-            _merge.separate_aliases(self.model)
-        breaks_a_tie = _merge.breaks_a_tie(self.model, names)
-        owners = _merge.tying_models(self.model) if breaks_a_tie else []
+            self._check_names(adapter_names or ())
+            merges = (
+                merging.adding(model, adapter_names) if adapter_names else merging.running(model)
+            )
+            merging.check(model, merges)
+        names = merging.names_in(merges)
+        if merge and names:
+            self._check_active(names)
+        owners = merging.tying_models(model) if merging.breaks_a_tie(model, merges) else []
         takes_the_mean = set(names) & set(pooling.mean_pooled(self.peft_config))
-        model = super()._unload_and_optionally_merge(merge, progressbar, safe_merge, names)
+
+        if merge:
+            merging.apply(model, merges, for_good=True)
+        stop_watching(model)
+        super()._unload_and_optionally_merge(merge, progressbar, safe_merge, names)
+        private.mark_adapted(model, False)
         pooling.pool_for(model, {})
         if takes_the_mean:
             pooling.append_mean_layer(model)
-        _merge.untie(owners)
+        merging.untie(owners)
         return model
 
-    def _names_after_merging(self, names: list[str] | None) -> list[str]:
-        if isinstance(names, str):
-            raise TypeError(f"adapter_names must be a list of names, got {names!r}")
-        names = self.active_adapters if names is None else names
-        self._check_names(names)
-        return list(dict.fromkeys([*_merge.merged_names(self.model), *names]))
-
-    def _check_names(self, names: Sequence[str]) -> None:
-        for name in names:
-            if name not in self.peft_config:
-                raise ValueError(f"no adapter named {name!r}: there are {list(self.peft_config)}")
-        if len(set(names)) < len(names):
-            raise ValueError(f"an adapter is named twice in {list(names)}")
+    # Storing.
 
     @classmethod
-    def _get_adapter_state_dict(  # type: ignore[override]
-        cls, model: nn.Module, state_dict: dict[str, Tensor], **kwargs: Any
+    def _get_adapter_state_dict(
+        cls,
+        model: nn.Module,
+        config: Any,
+        adapter_name: str,
+        state_dict: dict[str, Tensor],
+        unwanted_adapter_names: list[str],
     ) -> dict[str, Tensor]:
-        # peft goes on to save embeddings from this dict; merged ones would get the adapter twice.
-        for name, layer in adapted_layers(model).items():
-            key = f"{name}.base_layer.weight"
-            if layer.merged and key in state_dict:
-                state_dict[key] = layer.original_weight().detach()
-        return super()._get_adapter_state_dict(model=model, state_dict=state_dict, **kwargs)
+        record_form(config, model, adapter_name)
+        return tensors_to_store(model, adapter_name, state_dict, unwanted_adapter_names)
 
     @classmethod
     def _remove_adapter_name_from_key(cls, key: str, adapter_name: str) -> str:
-        return key.replace(f"{ADAPTERS}{adapter_name}.", ADAPTERS, 1)
+        return key_names.without_adapter(without_wrappers(key), adapter_name)
 
     @classmethod
     def _remap_adapter_state_dict_for_load(
         cls, model: nn.Module, config: Any, adapter_name: str, state_dict: dict[str, Tensor]
     ) -> dict[str, Tensor]:
-        if adapter_name in _merge.merged_names(model):
-            raise ValueError(f"adapter {adapter_name!r} is merged: call unmerge_adapter() first")
-        stored = super()._remap_adapter_state_dict_for_load(model, config, adapter_name, state_dict)
-        expected = {remove_torch_wrapper_names(k): v for k, v in model.state_dict().items()}
-        required = {key for key in expected if f"{ADAPTERS}{adapter_name}." in key}
-        # A model with injected adapters lacks the prefix that a PeftModel saves.
-        comparable = {
-            key if key in expected else key.removeprefix("base_model.model."): tensor
-            for key, tensor in stored.items()
-        }
-        check_tensors(comparable, expected, required)
-        return stored
+        return tensors_to_load(model, adapter_name, state_dict)
 
 
-def _resolve(config: GSConfig, name: str, base: nn.Module) -> LayerStructure:
-    kind, in_features, out_features = describe(name, base)
-    sizes = config._block_sizes(name)
-    structure = LayerStructure(
-        kind,
-        in_features,
-        out_features,
-        input=split_width(in_features, *sizes) if config.side != "output" else (),
-        output=split_width(out_features, *sizes) if config.side != "input" else (),
-    )
-    if not (structure.input or structure.output):
-        raise ValueError(
-            f"cannot adapt {name!r}: a width of 1 leaves no freedom to rotate with "
-            f"side={config.side!r}. List it in exclude_modules or in modules_to_save"
-        )
-    return structure
-
-
-def _recall(stored: dict[str, LayerStructure], name: str, base: nn.Module) -> LayerStructure:
-    if name not in stored:
-        raise ValueError(
-            f"the adapter was made for another model: it has nothing for the target {name!r}"
-        )
-    structure = stored[name]
-    kind, in_features, out_features = found = describe(name, base)
-    if found != (structure.kind, structure.in_features, structure.out_features):
-        raise ValueError(
-            f"the adapter was made for another model: {name!r} was a {structure.kind} layer of "
-            f"{structure.in_features} -> {structure.out_features} features, and here it is a "
-            f"{kind} layer of {in_features} -> {out_features}"
-        )
-    return structure
-
-
-def _check_complete(
-    config: GSConfig, layers: dict[str, LayerStructure], stored: dict[str, LayerStructure] | None
-) -> None:
-    if stored is not None:
-        absent = sorted(set(stored) - set(layers))
-        if absent:
-            raise ValueError(
-                f"the adapter was made for another model: this one lacks {len(absent)} of its "
-                f"layers, such as {absent[0]!r}"
-            )
-        return
-    used = {pattern for name in layers for pattern in config._matching_patterns(name)}
-    unused = sorted(set(config.block_size_pattern) - used)
-    if unused:
-        raise ValueError(f"block_size_pattern keys {unused} match none of the target layers")
+def _without_targets(config: Any) -> Any:
+    """For peft to do its part by. It would choose targets again, and treat parameters as LoRA's."""
+    choices = ("target_parameters", "exclude_modules", "layers_to_transform", "layers_pattern")
+    return dataclasses.replace(config, target_modules="(planned)", **dict.fromkeys(choices))

@@ -24,7 +24,7 @@ from groupshuffle.peft._heads.pooling import (
     require_architecture,
 )
 from groupshuffle.peft._heads.probe import Probe, fit_probe, mean_loss
-from groupshuffle.peft._layer import choose_adapter
+from groupshuffle.peft._layers.lookup import choose_adapter
 
 Batch = Mapping[str, Any]
 

@@ -19,7 +19,8 @@ from torch.nn import functional
 from transformers import PreTrainedModel
 from transformers.utils import cached_file
 
-from groupshuffle.peft._layer import GSLayer, widen
+from groupshuffle._kernels.precision import widen
+from groupshuffle.peft._layers.base import GSLayer
 
 # Part of the adapter format. Larger, it would overflow float16 on encoders with outlier features.
 GAIN = 256.0

@@ -1,16 +1,21 @@
-"""Adapter folders: saves that survive an interruption, and checks made before loading."""
+"""Adapter folders: saves that survive an interruption, and finding the files again."""
 
 from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
+from huggingface_hub import hf_hub_download
 from peft.utils import CONFIG_NAME, SAFETENSORS_WEIGHTS_NAME, WEIGHTS_NAME
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from torch import Tensor
 
+HUB_OPTIONS = ("subfolder", "revision", "cache_dir", "token", "local_files_only", "force_download")
 _MODEL_CARD = "README.md"
 _PAIR = (SAFETENSORS_WEIGHTS_NAME, CONFIG_NAME)
 _STAGING = ".groupshuffle-staging"
@@ -72,26 +77,40 @@ def _link_or_copy(source: Path, destination: Path) -> None:
         shutil.copy(source, destination)
 
 
-def interrupted_subfolder(location: str | os.PathLike[str], subfolder: str | None) -> str | None:
-    """The subfolder to read instead, if a save to this place was killed half-way."""
-    previous = os.path.join(subfolder or "", _PREVIOUS)
-    return previous if os.path.isdir(os.path.join(location, previous)) else None
+class Source(NamedTuple):
+    """A local folder or a repository on the Hub, with the options that find files in it."""
+
+    location: str
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, location: Any, options: Mapping[str, Any]) -> Source:
+        given = {name: options[name] for name in HUB_OPTIONS if options.get(name)}
+        return cls(os.fspath(location), given)
+
+    def find(self, name: str) -> Path:
+        """The local path of one of the adapter's files, which is fetched if it is on the Hub."""
+        if not os.path.isdir(self.location):
+            return Path(hf_hub_download(self.location, name, **self.options))
+        folder = Path(self.location, self.options.get("subfolder", ""))
+        # A save to this place was killed half-way.
+        return (folder / _PREVIOUS if (folder / _PREVIOUS).is_dir() else folder) / name
+
+    def holds_gs_adapter(self) -> bool:
+        """Judged from the raw bytes, so that a damaged config can still be recognised."""
+        try:
+            return b'"GROUPSHUFFLE"' in self.find(CONFIG_NAME).read_bytes().replace(b"\0", b"")
+        except Exception:  # Whatever the cause, the caller's own loader will report it.
+            return False
 
 
-def holds_gs_adapter(folder: Path) -> bool:
-    """Judged from the raw bytes, so that a damaged config can still be recognised."""
-    path = folder / CONFIG_NAME
-    return os.path.isfile(path) and b'"GROUPSHUFFLE"' in path.read_bytes().replace(b"\0", b"")
-
-
-def check_weights_file(folder: Path) -> None:
-    """Refuse a local adapter whose tensors are missing, pickled or truncated."""
-    path = folder / SAFETENSORS_WEIGHTS_NAME
+def read_tensors(path: Path) -> dict[str, Tensor]:
+    """Refuse a file that is missing, pickled or truncated."""
+    folder = path.parent
     if not path.is_file():
         pickled = f" ({WEIGHTS_NAME} is a pickle, and is never read)"
         raise FileNotFoundError(f"{path} is missing{pickled * (folder / WEIGHTS_NAME).exists()}")
     try:
-        with safe_open(path, framework="pt"):
-            pass
+        return load_file(path)
     except SafetensorError as error:
         raise ValueError(f"{path} is truncated or not a safetensors file: {error}") from None

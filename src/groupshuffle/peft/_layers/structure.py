@@ -21,20 +21,24 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True)
 class LayerStructure:
-    """All that is needed to rebuild one layer's adapter. A side without segments is left alone."""
+    """All that is needed to rebuild one layer's adapter. A side without segments is left alone.
+
+    `experts` is the number of matrices in a 3-D parameter, each of which has its own blocks.
+    """
 
     kind: str
     in_features: int
     out_features: int
     input: tuple[Segment, ...]
     output: tuple[Segment, ...]
+    experts: int | None = None
 
     def to_json(self) -> dict[str, Any]:
         sides = {
             "input": [segment._asdict() for segment in self.input],
             "output": [segment._asdict() for segment in self.output],
         }
-        return asdict(self) | sides
+        return {key: value for key, value in asdict(self).items() if value is not None} | sides
 
     @classmethod
     def from_json(cls, name: str, stored: Any) -> LayerStructure:
@@ -48,6 +52,9 @@ class LayerStructure:
             raise ValueError(
                 f"the stored structure of layer {name!r} is malformed ({error!r})"
             ) from None
+        experts = structure.experts
+        if experts is not None and not (type(experts) is int and experts > 0):
+            raise ValueError(f"the stored structure of layer {name!r} is malformed ({experts=})")
         if not (
             _covers(structure.input, structure.in_features)
             and _covers(structure.output, structure.out_features)

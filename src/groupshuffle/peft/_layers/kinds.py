@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,8 +12,9 @@ from torch.nn import functional
 from transformers.pytorch_utils import Conv1D
 
 from groupshuffle._kernels.precision import widen
-from groupshuffle.peft._adapter import Adapter
-from groupshuffle.peft._layer import GSLayer, alignment_hook
+from groupshuffle.peft._layers.adapter import Adapter
+from groupshuffle.peft._layers.base import GSLayer, alignment_hook
+from groupshuffle.peft._layers.conversion import additive_change, check_conversion
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 
@@ -20,12 +22,19 @@ _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 class GSLinearLayer(GSLayer):
     """nn.Linear, GPT-2's Conv1D and quantised linears. "all-linear" goes by this class's name."""
 
-    def weight_axes(self) -> tuple[int, int]:
+    def weight_axes(self, slot: str = "weight") -> tuple[int, int]:
         return (1, 0) if isinstance(self.base_layer, Conv1D) else (0, 1)
 
     def probe_shape(self) -> tuple[int, ...] | None:
         base = self.base_layer
         return (1, 4, base.in_features) if _overrides_forward(base, (nn.Linear,)) else None
+
+    def supports_lora_conversion(self, adapter_name: str = "default") -> bool:
+        check_conversion(self, adapter_name)
+        return True
+
+    def _get_additive_delta(self, adapter_name: str = "default") -> Tensor:
+        return additive_change(self, adapter_name)
 
     def adapted_forward(
         self, adapters: list[Adapter], x: Tensor, *args: Any, **kwargs: Any
@@ -42,7 +51,7 @@ class GSLinearLayer(GSLayer):
 class GSConvolutionLayer(GSLayer):
     """Convolutions. Channels are rotated at each position, which commutes with any padding."""
 
-    def weight_axes(self) -> tuple[int, int]:
+    def weight_axes(self, slot: str = "weight") -> tuple[int, int]:
         return 0, 1
 
     def probe_shape(self) -> tuple[int, ...] | None:
@@ -70,7 +79,7 @@ class GSConvolutionLayer(GSLayer):
 class GSEmbeddingLayer(GSLayer):
     """Embeddings, read as linear maps from one-hot tokens: the input side mixes table rows."""
 
-    def weight_axes(self) -> tuple[int, int]:
+    def weight_axes(self, slot: str = "weight") -> tuple[int, int]:
         return 1, 0
 
     def adapted_forward(self, adapters: list[Adapter], *args: Any, **kwargs: Any) -> Tensor:
@@ -89,47 +98,109 @@ class GSEmbeddingLayer(GSLayer):
         return _transform_output(adapters, y, None)
 
 
+class GSParameterLayer(GSLayer):
+    """Any module, of which some parameters are adapted, such as the fused weights of experts.
+
+    Only the module knows how it uses them, so it is lent the adapted weights for each call.
+    """
+
+    def weight_axes(self, slot: str = "weight") -> tuple[int, int]:
+        return parameter_axes(self.base_layer, slot)
+
+    def slots(self, name: str) -> dict[str, Adapter]:
+        held: Any = self.groupshuffle_adapter
+        return dict(held[name].items()) if name in held else {}
+
+    def hold(self, name: str, slots: dict[str, Adapter]) -> None:
+        self.groupshuffle_adapter[name] = nn.ModuleDict(slots)
+
+    def run(self, names: Sequence[str], *args: Any, **kwargs: Any) -> Any:
+        weights = {slot: self._lent(names, slot) for slot in self.touched(names)}
+        return torch.func.functional_call(self.base_layer, weights, args, kwargs)
+
+    def _lent(self, names: Sequence[str], slot: str) -> Tensor:
+        # Not widened first: autograd would keep a float32 copy of every expert.
+        return self.fold(names, slot, getattr(self.base_layer, slot))
+
+    @property
+    def weight(self) -> Tensor:
+        return self.__getattr__("weight")  # type: ignore[no-any-return]
+
+    def __getattr__(self, name: str) -> Any:
+        base = self.__dict__.get("_modules", {}).get("base_layer")
+        if base is None or name.startswith("_") or name in self._modules:
+            return super().__getattr__(name)
+        return self.weight_in_use(name) if name in base._parameters else getattr(base, name)
+
+
 LAYER_CLASSES: dict[str, type[GSLayer]] = {
     "linear": GSLinearLayer,
     "convolution": GSConvolutionLayer,
     "embedding": GSEmbeddingLayer,
+    "parameter": GSParameterLayer,
 }
 
 
-def describe(name: str, base: Any) -> tuple[str, int, int]:
-    """Return a layer's kind, input width and output width, or refuse it by name."""
-    if any(parameter.is_complex() for parameter in base.parameters(recurse=False)):
-        problem = "it has complex weights"
-    elif isinstance(base, _CONVOLUTIONS):
+class Shape(NamedTuple):
+    kind: str
+    in_features: int
+    out_features: int
+    experts: int | None = None
+
+    def __str__(self) -> str:
+        stacked = f" for each of {self.experts} experts" if self.experts else ""
+        return f"a {self.kind} layer of {self.in_features} -> {self.out_features} features{stacked}"
+
+
+def shape_of(base: Any, parameter: str | None) -> Shape:
+    """Describe a layer or one of its parameters. A ValueError says why it cannot be adapted."""
+    if any(tensor.is_complex() for tensor in base.parameters(recurse=False)):
+        raise ValueError("it has complex weights")
+    if parameter is not None:
+        weight = getattr(base, parameter)
+        if weight.ndim not in (2, 3) or isinstance(base, _CONVOLUTIONS):
+            raise ValueError("it is neither a matrix nor a stack of matrices")
+        if not weight.is_floating_point() or weight.itemsize < 2:
+            raise ValueError(f"it is quantised (to {weight.dtype})")
+        out_features, in_features = (weight.shape[a] for a in parameter_axes(base, parameter))
+        experts = weight.shape[0] if weight.ndim == 3 else None
+        return Shape("parameter", in_features, out_features, experts)
+    if isinstance(base, _CONVOLUTIONS):
         if base.groups == 1:
-            return "convolution", base.in_channels, base.out_channels
+            return Shape("convolution", base.in_channels, base.out_channels)
         problem = f"it is a grouped convolution (groups={base.groups}), which a rotation would mix"
     elif isinstance(base, nn.Embedding):
         if base.max_norm is None:
-            return "embedding", base.num_embeddings, base.embedding_dim
+            return Shape("embedding", base.num_embeddings, base.embedding_dim)
         problem = "it is an embedding with max_norm, which would renormalise the merged rows"
     elif isinstance(base, Conv1D):
-        return "linear", base.nx, base.nf
+        return Shape("linear", base.nx, base.nf)
     elif isinstance(base, nn.Linear) or _is_quantised_linear(base):
         if base.in_features > 0:
-            return "linear", base.in_features, base.out_features
+            return Shape("linear", base.in_features, base.out_features)
         problem = "its input width is not known yet (run a lazy module once first)"
     else:
         problem = (
             f"{type(base).__name__} is not supported, only Linear, Conv1D, Embedding, Conv1d, "
-            "Conv2d and Conv3d"
+            "Conv2d and Conv3d, or single weights named in target_parameters"
         )
-    raise ValueError(
-        f"cannot adapt {name!r}: {problem}. Drop it from target_modules or list it in "
-        "exclude_modules"
-    )
+    raise ValueError(problem)
+
+
+def parameter_axes(base: nn.Module, parameter: str) -> tuple[int, int]:
+    """The output axis and the input axis. Llama 4 transposes its experts without saying so."""
+    transposed = isinstance(base, (Conv1D, nn.Embedding))
+    if getattr(base, parameter).ndim == 3:
+        transposed = getattr(base, "is_transposed", type(base).__name__.startswith("Llama4"))
+    return (-1, -2) if transposed else (-2, -1)
 
 
 def reads_weights_of_children(parent: nn.Module) -> bool:
     """Whether `parent` may hand its children's weights to a fused kernel and not call them."""
-    return isinstance(parent, (nn.MultiheadAttention, nn.TransformerEncoderLayer)) or type(
-        parent
-    ).__name__.endswith(("MambaMixer", "Mamba2Mixer"))
+    known = ("MambaMixer", "Mamba2Mixer", "WavLMAttention")
+    return isinstance(parent, (nn.MultiheadAttention, nn.TransformerEncoderLayer)) or any(
+        cls.__name__.endswith(known) for cls in type(parent).__mro__
+    )
 
 
 def _is_quantised_linear(base: nn.Module) -> bool:

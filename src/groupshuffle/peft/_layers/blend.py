@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from groupshuffle._kernels.blocks import polar_factor
 from groupshuffle._kernels.precision import widen
 from groupshuffle._manifold.manifold import GSManifold
-from groupshuffle.peft._adapter import Adapter
+from groupshuffle.peft._layers.adapter import Adapter
 
 Point = Sequence[Tensor]
 
@@ -26,10 +29,12 @@ def blend_adapters(target: Adapter, sources: Sequence[Adapter], weights: Sequenc
     if not used:
         return
     sources, weights = zip(*used, strict=True)
+    for source in sources:
+        source.undo_casts()
     for index, rotation in enumerate(target.rotations):
         parts = [source.rotations[index] for source in sources]
         if list(weights) == [1] and parts[0].parametrization == rotation.parametrization:
-            rotation.load_state_dict(parts[0].state_dict())
+            overwrite(rotation.parameters(), parts[0].parameters())
             continue
         points = [[polar_factor(blocks.cpu().double()) for blocks in part.point] for part in parts]
         rotation.set_point(_weighted_mean(rotation.manifold, points, weights))
@@ -61,20 +66,32 @@ def _weighted_mean(
 
 
 @torch.no_grad()
-def blend_modules(
-    target: nn.Module, base: nn.Module, sources: Sequence[nn.Module], weights: Sequence[float]
-) -> None:
-    """The same along straight lines, for the fully trained copies of `modules_to_save`."""
-    states = [module.state_dict() for module in (base, *sources)]
-    weights = [1 - sum(weights), *weights]
-    heaviest = states[weights.index(max(weights))]
-    for key, tensor in target.state_dict().items():
-        if tensor.is_floating_point():
-            terms = (
-                w * widen(state[key]).to(tensor.device)
-                for state, w in zip(states, weights, strict=True)
-                if w
-            )
-            tensor.copy_(torch.stack(list(terms)).sum(0))
-        else:  # counters, such as those of batch normalisation
-            tensor.copy_(heaviest[key])
+def blend_tensors(base: Tensor, sources: Sequence[Tensor], weights: Sequence[float]) -> Tensor:
+    """The same along a straight line, for what is trained in full beside an adapter."""
+    terms = list(zip((base, *sources), (1 - sum(weights), *weights), strict=True))
+    if not base.is_floating_point():  # counters, such as those of batch normalisation
+        return max(terms, key=lambda term: term[1])[0].clone()
+    return torch.stack([w * widen(tensor).to(base.device) for tensor, w in terms if w]).sum(0)
+
+
+@torch.no_grad()
+def overwrite(targets: Iterable[Tensor], values: Iterable[Tensor]) -> None:
+    for target, value in zip(targets, values, strict=True):
+        target.copy_(value)
+
+
+@contextmanager
+def naming_layer(name: str, sources: Iterable[Adapter]) -> Iterator[None]:
+    """Refuse a layer without whole blocks, and say which layer a failed geodesic belongs to."""
+    try:
+        for source in sources:
+            source.require_whole()
+        yield
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(f"nothing was changed, because of layer {name!r}: {error}") from error
+
+
+def finite_number(value: Any, argument: str) -> float:
+    if isinstance(value, (str, bytes)) or not math.isfinite(value):
+        raise ValueError(f"{argument} must be a finite number, got {value!r}")
+    return float(value)

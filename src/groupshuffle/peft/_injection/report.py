@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from torch import nn
 
-from groupshuffle.peft._adapter import Adapter
-from groupshuffle.peft._layer import adapted_layers, choose_adapter
-from groupshuffle.peft._structure import Segment
+from groupshuffle.peft._layers.adapter import Adapter
+from groupshuffle.peft._layers.lookup import choose_adapter, named_adapters
+from groupshuffle.peft._layers.structure import Segment
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class LayerPlan:
     input: tuple[Segment, ...]
     output: tuple[Segment, ...]
     parameters: int
+    experts: int | None = None
 
 
 class Plan(tuple[LayerPlan, ...]):
@@ -32,7 +33,7 @@ class Plan(tuple[LayerPlan, ...]):
         rows += [
             (
                 layer.name,
-                layer.kind,
+                f"{layer.experts} experts" if layer.experts else layer.kind,
                 _describe_side(layer.in_features, layer.input),
                 _describe_side(layer.out_features, layer.output),
                 f"{layer.parameters:,}",
@@ -59,7 +60,8 @@ def plan(model: nn.Module, adapter_name: str | None = None) -> Plan:
 
     Returns:
         A tuple that prints as a table. Its rows have `name`, `kind`, `in_features`,
-        `out_features`, `parameters`, and `input` and `output`: (width, b1, b2) for each GS matrix.
+        `out_features`, `parameters`, `experts`, and `input` and `output`: (width, b1, b2) for each
+        GS matrix.
 
     Example:
         >>> import peft, torch
@@ -70,14 +72,7 @@ def plan(model: nn.Module, adapter_name: str | None = None) -> Plan:
         0      linear  8      80 (b=16) + 17 (b=17)       3,235
         total                                             3,235
     """
-    name = choose_adapter(model, adapter_name)
-    return plan_of(
-        {
-            layer_name.removeprefix("base_model.model."): adapter
-            for layer_name, layer in adapted_layers(model).items()
-            for adapter in layer.adapters([name])
-        }
-    )
+    return plan_of(named_adapters(model, choose_adapter(model, adapter_name)))
 
 
 def plan_of(adapters: dict[str, Adapter]) -> Plan:

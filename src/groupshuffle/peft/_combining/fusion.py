@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
-import re
 from collections.abc import Sequence
 from typing import Any
 
 from peft import PeftModel
-from peft.utils import ModulesToSaveWrapper
 from torch import nn
 
-from groupshuffle.peft import _merge
-from groupshuffle.peft._blend import blend_adapters, blend_modules
+from groupshuffle.peft._combining import merging
 from groupshuffle.peft._config import GSConfig
-from groupshuffle.peft._layer import adapted_layers, choose_adapter
-from groupshuffle.peft._rollback import all_or_nothing
-from groupshuffle.peft._strength import finite_number, naming_layer
-from groupshuffle.peft._structure import LayerStructure
+from groupshuffle.peft._injection.planning import plan_injection
+from groupshuffle.peft._layers.adapter import Adapter
+from groupshuffle.peft._layers.blend import (
+    blend_adapters,
+    blend_tensors,
+    finite_number,
+    naming_layer,
+    overwrite,
+)
+from groupshuffle.peft._layers.lookup import (
+    choose_adapter,
+    named_adapters,
+    record_form,
+    trained_in_full,
+)
+from groupshuffle.peft._layers.structure import LayerStructure
 
 
 def fuse(
@@ -70,33 +79,42 @@ def add_fused_adapter(
     weights = [finite_number(weight, "each weight") for weight in weights]
     if adapter_name in tuner.peft_config:
         raise ValueError(f"an adapter named {adapter_name!r} already exists")
-    config = _fused_config({name: tuner.peft_config[name] for name in names})
+    config = _fused_config({n: record_form(tuner.peft_config[n], model, n) for n in names})
+    blends = plan_injection(model, config, adapter_name).adapters
+    _blend_layers(blends, [named_adapters(model, name) for name in names], weights)
 
-    with all_or_nothing(tuner):
-        merged = _merge.merged_names(model)
-        _merge.set_merged(model, [])  # peft would unmerge, and leave it so
-        modes = {module: module.training for module in model.modules()}
-        tuner.peft_config[adapter_name] = config
-        tuner.inject_adapter(model, adapter_name)
-        _fill(model, adapter_name, names, weights)
-        _merge.set_merged(model, merged)
-        for module, training in modes.items():
-            module.training = training
+    merges = merging.current(model)
+    merging.apply(model, {})  # peft would unmerge, and leave it so
+    modes = {module: module.training for module in model.modules()}
+    tuner.peft_config[adapter_name] = config
+    tuner.inject_adapter(model, adapter_name)
+    for layer_name, adapter in named_adapters(model, adapter_name).items():
+        overwrite(adapter.parameters(), blends[layer_name].parameters())
+    _blend_companions(model, adapter_name, names, weights)
+    # Layers that are new to the model must count as merged too.
+    merged = merging.names_in(merges)
+    merging.apply(model, {layer: merges.get(layer, merged) for layer in merging.current(model)})
+    for module, training in modes.items():
+        module.training = training
 
 
-def _fill(model: nn.Module, adapter_name: str, names: list[str], weights: list[float]) -> None:
-    def held_by(modules: Any) -> tuple[list[Any], list[float]]:
-        held = [(modules[n], w) for n, w in zip(names, weights, strict=True) if n in modules]
-        return [module for module, _ in held], [weight for _, weight in held]
+def _blend_layers(
+    blends: dict[str, Adapter], sources: list[dict[str, Adapter]], weights: list[float]
+) -> None:
+    for name, blend in blends.items():
+        held = [(s[name], w) for s, w in zip(sources, weights, strict=True) if name in s]
+        adapters = [adapter for adapter, _ in held]
+        with naming_layer(name, adapters):
+            blend_adapters(blend, adapters, [weight for _, weight in held])
 
-    for layer_name, layer in adapted_layers(model).items():
-        for adapter in layer.adapters([adapter_name]):
-            with naming_layer(layer_name, layer):
-                blend_adapters(adapter, *held_by(layer.groupshuffle_adapter))
-    for wrapper in model.modules():
-        if isinstance(wrapper, ModulesToSaveWrapper) and adapter_name in wrapper.modules_to_save:
-            heads = wrapper.modules_to_save
-            blend_modules(heads[adapter_name], wrapper.original_module, *held_by(heads))
+
+def _blend_companions(model: nn.Module, fused: str, names: list[str], weights: list[float]) -> None:
+    sources = [trained_in_full(model, name) for name in names]
+    for module, pairs in trained_in_full(model, fused).items():
+        held = [(s[module], w) for s, w in zip(sources, weights, strict=True) if module in s]
+        for index, (own, base) in enumerate(pairs):
+            ends = [tensors[index][0] for tensors, _ in held]
+            overwrite([own], [blend_tensors(base, ends, [weight for _, weight in held])])
 
 
 def _fused_config(configs: dict[str, Any]) -> GSConfig:
@@ -120,13 +138,14 @@ def _fused_config(configs: dict[str, Any]) -> GSConfig:
                     "model.base_model.set_adapter([...])"
                 )
     saved = sorted({name for config in configs.values() for name in config.modules_to_save or ()})
+    tokens = [c.trainable_token_indices for c in configs.values() if c.trainable_token_indices]
+    if any(rows != tokens[0] for rows in tokens):
+        raise ValueError("cannot fuse adapters that have different trainable_token_indices")
     fused = dataclasses.replace(
         first,
         scale=any(config.scale for config in configs.values()),
         modules_to_save=saved or None,
+        trainable_token_indices=tokens[0] if tokens else None,
     )
-    if set(layers) != set(first._layers or ()):
-        fused.target_modules = "|".join(map(re.escape, layers))
-        fused.exclude_modules = fused.layers_to_transform = fused.layers_pattern = None
     fused._layers = layers
     return fused

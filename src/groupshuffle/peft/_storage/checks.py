@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from groupshuffle._kernels.blocks import determinant_sign
+from groupshuffle._kernels.precision import widen
 
 # Training keeps blocks within about 1e-6; a pass through half precision leaves 3e-4 or more.
-_ORTHOGONALITY_TOLERANCE = 1e-4
+ORTHOGONALITY_TOLERANCE = 1e-4
 
 
 def check_tensors(
@@ -38,7 +39,7 @@ def check_tensors(
             tensor = tensor.to_local()
         if key in required and not tensor.is_floating_point():
             raise ValueError(f"the adapter is damaged: {key!r} has dtype {tensor.dtype}")
-        if tensor.is_floating_point() and not tensor.isfinite().all():
+        if tensor.is_floating_point() and not widen(tensor).isfinite().all():
             raise ValueError(f"the adapter is damaged: {key!r} holds NaN or infinity")
         if key in required and key.endswith((".b1", ".b2")) and tensor.numel():
             _check_rotations(key, tensor)
@@ -47,7 +48,7 @@ def check_tensors(
 def _check_rotations(key: str, stored: Tensor) -> None:
     blocks = stored.detach().cpu().double()
     error = float((blocks.mT @ blocks - torch.eye(blocks.shape[-1], device="cpu")).abs().max())
-    if error > _ORTHOGONALITY_TOLERANCE:
+    if error > ORTHOGONALITY_TOLERANCE:
         raise ValueError(
             f"the blocks of {key!r} are not orthogonal (error {error:.1e}, stored as "
             f"{stored.dtype}). They were damaged, cast to half precision, or trained with an "

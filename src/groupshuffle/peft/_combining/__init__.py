@@ -1,0 +1,1 @@
+"""Merging, strength, fusion, and several adapters within one batch."""

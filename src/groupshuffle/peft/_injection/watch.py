@@ -1,0 +1,94 @@
+"""Warnings about adapters that do not learn, which only running the model can show.
+
+A new adapter is looked at twice: after the first forward pass with gradients, and before the
+optimiser's first step.
+"""
+
+from __future__ import annotations
+
+import warnings
+from functools import cache
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import nn
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+
+from groupshuffle.peft._layers.adapter import Adapter
+from groupshuffle.peft._layers.lookup import adapted_layers
+
+# Models that await their first step, and the layers that have been reported already.
+_awaiting_step: WeakKeyDictionary[nn.Module, set[str]] = WeakKeyDictionary()
+
+
+def watch(model: nn.Module) -> None:
+    stop_watching(model)
+    model.register_forward_hook(_after_first_pass)
+
+
+def stop_watching(model: nn.Module) -> None:
+    # Found by value, as a handle would not follow the model into its copies.
+    for key, hook in list(model._forward_hooks.items()):
+        if hook is _after_first_pass:
+            del model._forward_hooks[key]
+
+
+def _in_training(model: nn.Module) -> list[tuple[str, Adapter]]:
+    return [
+        (name, adapter)
+        for name, layer in adapted_layers(model).items()
+        if not layer.merged
+        for active in layer.active_adapters
+        for adapter in layer.slots(active).values()
+        if any(parameter.requires_grad for parameter in adapter.parameters())
+    ]
+
+
+def _after_first_pass(model: nn.Module, *_: Any) -> None:
+    if torch.compiler.is_compiling() or not torch.is_grad_enabled():
+        return
+    stop_watching(model)
+    idle = set()
+    if not any(map(_is_compiled, model.modules())):  # Compiled code leaves no marks.
+        idle = {name for name, adapter in _in_training(model) if not adapter.has_run}
+    _awaiting_step[model] = idle
+    _hook_optimizers()
+    _warn(
+        idle,
+        "were not called in the first training pass. If their parent reads their weight instead, "
+        'adapt it with target_parameters=["LAYER.weight"]; if they are never used, drop them',
+    )
+
+
+def _is_compiled(module: nn.Module) -> bool:
+    return module._compiled_call_impl is not None or hasattr(
+        module.forward, "_torchdynamo_orig_callable"
+    )
+
+
+@cache
+def _hook_optimizers() -> None:
+    register_optimizer_step_pre_hook(_before_first_step)
+
+
+def _before_first_step(*_: Any) -> None:
+    while not torch.compiler.is_compiling() and _awaiting_step:
+        model, reported = _awaiting_step.popitem()
+        if any(parameter.grad is not None for parameter in model.parameters()):
+            dead = {
+                name
+                for name, adapter in _in_training(model)
+                if all(parameter.grad is None for parameter in adapter.parameters())
+            }
+            _warn(dead - reported, "got no gradient in the first step, as the loss ignores them")
+
+
+def _warn(names: set[str], problem: str) -> None:
+    if names:
+        roles = sorted({name.rpartition(".")[2] for name in names})
+        warnings.warn(
+            f"GS adapters may never learn in {len(names)} layer(s) named {roles}, such as "
+            f"{min(names)!r}: they {problem}",
+            stacklevel=2,
+        )

@@ -1,0 +1,1 @@
+"""The adapted layers, and the adapters that they hold."""

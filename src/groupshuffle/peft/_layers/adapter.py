@@ -1,0 +1,163 @@
+"""One adapter's trainable state for one weight: the rotations and the scale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from groupshuffle._kernels.precision import widen
+from groupshuffle._layout import make_layout
+from groupshuffle._modules.casts import FullPrecisionModule
+from groupshuffle._modules.orthogonal import GSOrthogonal
+from groupshuffle.peft._layers.structure import LayerStructure, Segment
+
+
+class Settings(NamedTuple):
+    """The arguments of `GSConfig` that, with a structure, give an adapter's tensors their sense."""
+
+    share: Any
+    scale: bool
+    parametrization: str
+    retraction: str
+
+    @classmethod
+    def of(cls, config: Any) -> Settings:
+        return cls(*(getattr(config, name) for name in cls._fields))
+
+
+class Adapter(FullPrecisionModule):
+    """S, A_out and A_in of W_new = S · A_out · W · A_in. Each A is a direct sum of segments.
+
+    With experts, it acts on the last two axes: (experts, features).
+    """
+
+    def __init__(
+        self,
+        structure: LayerStructure,
+        settings: Settings,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        super().__init__()
+        self.structure, self.settings = structure, settings
+        build = partial(_rotation, structure.experts, settings, dtype, device)
+        self.input = nn.ModuleList(map(build, structure.input))
+        self.output = nn.ModuleList(map(build, structure.output))
+        # S - 1, so that weight decay pulls S to 1.
+        self.scale_offset: nn.Parameter | None = None
+        if settings.scale:
+            shape = [n for n in (structure.experts, structure.out_features) if n]
+            self.scale_offset = nn.Parameter(torch.zeros(shape, dtype=dtype, device=device))
+        # Listed now, as FSDP1 takes parameters out of their modules.
+        self.tensor_names = tuple(name for name, _ in self.named_parameters())
+        self.factors: tuple[float, ...] = ()  # Their product is the strength: see scaling.py.
+        self.has_run = False
+
+    @property
+    def rotations(self) -> list[GSOrthogonal]:
+        return [module for module in self.modules() if isinstance(module, GSOrthogonal)]
+
+    def reset_parameters(self) -> None:
+        for rotation in self.rotations:
+            rotation.reset_parameters()
+        if self.scale_offset is not None:
+            nn.init.zeros_(self.scale_offset)
+
+    def blank(self) -> Adapter:
+        """A frozen adapter of the same form, at the identity."""
+        like = widen(next(self.parameters()))
+        return Adapter(self.structure, self.settings, like.dtype, like.device).requires_grad_(False)
+
+    def undo_casts(self) -> None:
+        for module in (self, *self.rotations):
+            module._undo_casts()
+
+    def require_whole(self) -> None:
+        if any(p.is_meta or hasattr(p, "device_mesh") for p in self.parameters()):
+            raise ValueError("its blocks are sharded, offloaded or on meta; load them whole")
+
+    def transform_input(self, x: Tensor) -> Tensor:
+        """Apply A_in to the last axis."""
+        return self._rotate(self.input, self.structure.input, x) if self.structure.input else x
+
+    def forward(self, y: Tensor, bias: Tensor | None = None) -> Tensor:
+        """Apply S · A_out to the last axis, then add the bias."""
+        self._notice_casts()
+        offset = self.scale_offset
+        scale = None if offset is None else widen(offset) + 1  # FSDP2 may have narrowed it.
+        if self.structure.output:
+            return self._rotate(self.output, self.structure.output, y, scale, bias)
+        scaled = y if scale is None else y * scale
+        return (scaled if bias is None else scaled + bias).to(y.dtype)
+
+    def fold_input(self, weight: Tensor) -> Tensor:
+        """Return weight @ A_in, for a weight whose last axis is the layer's input."""
+        if not self.structure.input:
+            return weight
+        inverses = [rotation.inverse for rotation in self.rotations[: len(self.structure.input)]]
+        return self._rotate(inverses, self.structure.input, weight)
+
+    def fold(self, weight: Tensor, out_axis: int, in_axis: int) -> Tensor:
+        """Return S · A_out · weight · A_in. Experts lie along the first axis."""
+        stacked = self.structure.experts is not None
+        last = (-2, -1) if stacked else (-1,)
+        for apply, axis in ((self.fold_input, in_axis), (self, out_axis)):
+            axes = (0, axis) if stacked else (axis,)
+            weight = apply(weight.movedim(axes, last)).movedim(last, axes)
+        return weight
+
+    def _rotate(self, rotations: Any, segments: Sequence[Segment], *operands: Any) -> Tensor:
+        if self.structure.experts is not None:
+            rotations = [partial(_across_experts, rotation) for rotation in rotations]
+        if len(segments) == 1:
+            return rotations[0](*operands)
+        # The backward pass of a split is one copy. That of a slice would fill a whole activation.
+        widths = [segment.width for segment in segments]
+        pieces = [[None] * len(widths) if t is None else t.split(widths, -1) for t in operands]
+        parts = [rotation(*own) for rotation, *own in zip(rotations, *pieces, strict=True)]
+        return torch.cat(parts, dim=-1)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        key = prefix + "scale_offset"
+        if key in state_dict:
+            state_dict[key] = widen(state_dict[key])
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _rotation(
+    experts: int | None,
+    settings: Settings,
+    dtype: torch.dtype,
+    device: torch.device,
+    segment: Segment,
+) -> GSOrthogonal:
+    """Experts lie side by side in one GS matrix, whose shuffle keeps to each expert's features."""
+    width, sizes, share, permutation = segment.width, segment[1:], settings.share, None
+    if experts is not None:
+        one = make_layout(width, sizes, share)
+
+        def repeated(indices: Tensor | None, step: int) -> list[int] | None:
+            own = [] if indices is None else indices.tolist()
+            return [expert * step + index for expert in range(experts) for index in own] or None
+
+        share = repeated(one.tie1, one.u1), repeated(one.tie2, one.u2)
+        width, permutation = experts * width, repeated(one.permutation, width)
+    return GSOrthogonal(
+        width,
+        sizes,
+        share=share,
+        permutation=permutation,
+        retraction=settings.retraction,
+        parametrization=settings.parametrization,
+        dtype=dtype,
+        device=device,
+    )
+
+
+def _across_experts(rotation: Callable[..., Tensor], *operands: Any) -> Tensor:
+    flat = [None if operand is None else operand.flatten(-2) for operand in operands]
+    return rotation(*flat).reshape(operands[0].shape)

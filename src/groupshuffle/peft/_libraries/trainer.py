@@ -1,0 +1,181 @@
+"""The one line that makes `transformers.Trainer` train GS blocks."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+import groupshuffle as gs
+from groupshuffle._modules.casts import undo_casts
+from groupshuffle._modules.constrained import FLATTENED, find_constraints
+from groupshuffle.optim._finetuning import EUCLIDEAN_LR, SAFE_LR
+from groupshuffle.peft._libraries import private
+
+if TYPE_CHECKING:
+    from transformers import Trainer
+
+AnyTrainer = TypeVar("AnyTrainer", bound="Trainer")
+
+# An AdamW step on Cayley blocks turns them about this many times as far as Muon's at the same rate.
+_CAYLEY_REACH = 8
+_FOLLOWED = ("adamw_torch", "adamw_torch_fused", "sgd")
+_ADAM_SETTINGS = ("betas", "eps", "weight_decay")
+_SGD_SETTINGS = ("momentum", "dampening", "nesterov", "weight_decay")
+
+
+def prepare_trainer(trainer: AnyTrainer, *, euclidean_lr: float | None = None) -> AnyTrainer:
+    """Give a Trainer the Riemannian optimiser for adapters, and clipping by the Riemannian norm.
+
+    The Trainer, or its subclass, builds its optimiser as usual, and a Riemannian one takes over
+    its groups with their rates and decay: `groupshuffle.optim.for_finetuning` for AdamW, and
+    `RiemannianSGD` for SGD. Any other kind gives way to the first, with a warning. The schedule,
+    checkpoints and resuming remain the Trainer's own. If it was given an optimiser from
+    `groupshuffle.optim`, it keeps it. Set `learning_rate` to
+    `groupshuffle.optim.default_lr(model)`: a rate that would hardly move the blocks gets a warning.
+
+    Args:
+        trainer: A Trainer that has not started training.
+        euclidean_lr: The learning rate of everything but Riemannian blocks: S, `modules_to_save`
+            and any Cayley blocks. None means `learning_rate`, but with AdamW at most 1e-3. A group
+            with a rate of its own keeps that for all its parameters.
+
+    Returns:
+        The same Trainer.
+
+    Example:
+        >>> import peft, tempfile
+        >>> from transformers import Trainer, TrainingArguments
+        >>> from groupshuffle.peft import GSConfig
+        >>> base = torch.nn.Sequential(torch.nn.Linear(8, 32))
+        >>> model = peft.get_peft_model(base, GSConfig(target_modules=["0"]))
+        >>> rate = gs.optim.default_lr(model)
+        >>> args = TrainingArguments(tempfile.gettempdir(), learning_rate=rate)
+        >>> trainer = prepare_trainer(Trainer(model, args))
+        >>> trainer.create_optimizer().param_groups[0]["lr"]
+        0.001
+    """
+    fsdp = getattr(trainer.accelerator.state, "fsdp_plugin", None)
+    flattens = trainer.is_deepspeed_enabled or (fsdp is not None and fsdp.fsdp_version == 1)
+    if flattens:
+        raise ValueError(f"{FLATTENED} Cayley blocks do not need prepare_trainer.")
+    if trainer.optimizer is not None and not _is_riemannian(trainer.optimizer):
+        raise ValueError(
+            "the Trainer already has an optimiser from outside groupshuffle.optim: build it "
+            "without `optimizers`, and call prepare_trainer first"
+        )
+    if trainer.model is not None:
+        undo_casts(trainer.model.parameters())  # TRL's, before DDP notes the dtypes
+        by_arguments = trainer.optimizer is None and trainer.optimizer_cls_and_kwargs is None
+        if by_arguments and trainer.args.optim != "sgd":
+            _warn_about_rates(trainer.model, trainer.args.learning_rate, euclidean_lr)
+    create = trainer.create_optimizer
+    if isinstance(create, functools.partial) and create.func is _create_optimizer:
+        create = create.args[1]  # prepared before
+    trainer.create_optimizer = functools.partial(_create_optimizer, trainer, create, euclidean_lr)  # type: ignore[method-assign]
+    private.replace_clipping(trainer, functools.partial(_clip_grad_norm, trainer))
+    return trainer
+
+
+def _is_riemannian(optimizer: Any) -> bool:
+    return getattr(getattr(optimizer, "optimizer", optimizer), "keeps_blocks_orthogonal", False)
+
+
+def _euclidean_rate(learning_rate: float, euclidean_lr: float | None) -> float:
+    return min(learning_rate, EUCLIDEAN_LR) if euclidean_lr is None else euclidean_lr
+
+
+def _warn_about_rates(model: nn.Module, learning_rate: float, euclidean_lr: float | None) -> None:
+    kinds = {
+        module.parametrization
+        for module in model.modules()
+        if isinstance(module, gs.GSOrthogonal) and any(p.requires_grad for p in module.parameters())
+    }
+    cayley_lr = _euclidean_rate(learning_rate, euclidean_lr)
+    problems = []
+    if "riemannian" in kinds and learning_rate < SAFE_LR / 2:
+        problems.append(
+            f"learning_rate={learning_rate:g} leaves GS blocks almost still, as it is their angle "
+            f"per step; for this model set learning_rate={gs.optim.default_lr(model):g}"
+        )
+    if "cayley" in kinds and euclidean_lr is None and cayley_lr < learning_rate:
+        problems.append(
+            f"Cayley blocks get a learning rate of {cayley_lr:g}, not learning_rate="
+            f"{learning_rate:g}; to insist, pass euclidean_lr={learning_rate:g} to prepare_trainer"
+        )
+    if "cayley" in kinds and _CAYLEY_REACH * cayley_lr < SAFE_LR / 2:
+        problems.append(
+            f"a learning rate of {cayley_lr:g} leaves Cayley blocks almost still; try "
+            f"{'learning_rate' if euclidean_lr is None else 'euclidean_lr'}=5e-4"
+        )
+    for problem in problems:
+        warnings.warn(problem, stacklevel=3)
+
+
+def _create_optimizer(
+    trainer: Any, create: Any, euclidean_lr: float | None, *args: Any, **kwargs: Any
+) -> torch.optim.Optimizer:
+    if trainer.optimizer is not None:
+        return create(*args, **kwargs)
+    asked, schedule = trainer.args.optim, trainer.lr_scheduler
+    has_blocks = bool(find_constraints(trainer.model.parameters()))
+    if has_blocks and asked not in _FOLLOWED and trainer.optimizer_cls_and_kwargs is None:
+        # Not even built: some kinds step from hooks that they leave on the parameters.
+        _warn_unfollowed(f"optim={getattr(asked, 'value', asked)!r}")
+        trainer.args.optim = type(asked)(_FOLLOWED[0])
+    try:
+        built = create(*args, **kwargs) or trainer.optimizer
+    finally:
+        trainer.args.optim = asked
+    known = type(built) in (torch.optim.AdamW, torch.optim.SGD)
+    if not _is_riemannian(built) and (known or has_blocks):
+        if trainer.lr_scheduler is not schedule:
+            raise ValueError(
+                "this Trainer's create_optimizer also makes a schedule, which would not reach the "
+                "Riemannian optimiser: make it in create_scheduler"
+            )
+        if not known:
+            _warn_unfollowed(f"the optimiser {type(built).__name__}")
+        built = _take_over(built, trainer.args, euclidean_lr)
+    trainer.optimizer = built
+    return built
+
+
+def _warn_unfollowed(setting: str) -> None:
+    warnings.warn(
+        f"{setting} cannot train GS blocks and is not followed: they get RiemannianMuon, and all "
+        'else AdamW. To keep it, use parametrization="cayley"',
+        stacklevel=3,
+    )
+
+
+def _take_over(built: Any, args: Any, euclidean_lr: float | None) -> torch.optim.Optimizer:
+    """A Riemannian optimiser with the groups and settings of `built`."""
+    is_sgd = type(built) is torch.optim.SGD
+    settings = _SGD_SETTINGS if is_sgd else ("weight_decay",)
+    if isinstance(built, (torch.optim.Adam, torch.optim.AdamW)):
+        settings = _ADAM_SETTINGS
+    groups = []
+    for group in built.param_groups:
+        own = {name: group[name] for name in ("params", *settings) if name in group}
+        if group.get("lr") not in (None, args.learning_rate):
+            own["lr"] = group["lr"]
+        if own["params"]:
+            groups.append(own)
+    for name in ("amsgrad", "maximize"):
+        if any(group.get(name) for group in built.param_groups):
+            _warn_unfollowed(f"{name}=True")
+    if is_sgd:
+        rate = args.learning_rate if euclidean_lr is None else euclidean_lr
+        return gs.optim.RiemannianSGD(groups, args.learning_rate, euclidean_lr=rate)
+    rate = _euclidean_rate(args.learning_rate, euclidean_lr)
+    return gs.optim.for_finetuning(groups, args.learning_rate, euclidean_lr=rate)
+
+
+def _clip_grad_norm(trainer: Trainer, model: nn.Module) -> Tensor:
+    # The Euclidean gradient has a part normal to the manifold, which no step ever follows.
+    trainer.accelerator.unscale_gradients()
+    return gs.optim.clip_grad_norm_(model, trainer.args.max_grad_norm)
