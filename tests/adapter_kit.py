@@ -11,6 +11,7 @@ from torch import nn
 from groupshuffle import GSOrthogonal
 from groupshuffle.peft import GSConfig
 
+HOLDERS = ("groupshuffle_adapter", "modules_to_save", "trainable_tokens_delta")
 TOKENS = torch.randint(1, 37, (4, 6), generator=torch.Generator().manual_seed(0))
 
 
@@ -47,6 +48,27 @@ def bert(cls=transformers.BertForSequenceClassification, **changes):
     return cls(transformers.BertConfig(**settings | changes)).eval()
 
 
+def mixture(kind="Qwen3Moe", **changes):
+    torch.manual_seed(1)
+    settings = {
+        "vocab_size": 37,
+        "hidden_size": 12,
+        "intermediate_size": 20,
+        "num_hidden_layers": 1,
+        "num_attention_heads": 2,
+        "num_key_value_heads": 2,
+        "num_experts_per_tok": 2,
+        "initializer_range": 0.2,
+        "experts_implementation": "eager",
+    }
+    if kind.startswith("Qwen"):
+        settings |= {"num_experts": 3, "moe_intermediate_size": 20}
+    else:
+        settings |= {"num_local_experts": 3}
+    settings = getattr(transformers, f"{kind}Config")(**settings | changes)
+    return getattr(transformers, f"{kind}ForCausalLM")(settings).eval()
+
+
 def config(**options):
     return GSConfig(**{"block_size": 4, "target_modules": "all-linear"} | options)
 
@@ -66,7 +88,7 @@ def adapt(base, name="default", seed=0, **options):
 def perturb(model, name="default", seed=0, size=0.1):
     generator = torch.Generator().manual_seed(seed)
     for key, parameter in model.named_parameters():
-        if f".{name}." in key:
+        if any(f"{holder}.{name}." in f"{key}." for holder in HOLDERS):
             noise = size * torch.randn(parameter.shape, generator=generator, dtype=torch.float64)
             if key.endswith((".b1", ".b2")):
                 parameter.copy_(torch.matrix_exp(noise - noise.mT))
@@ -79,13 +101,16 @@ def rotations(model):
 
 
 def dense_rotation(rotation):
+    return dense_blocks(rotation.manifold.n, rotation.point)
+
+
+def dense_blocks(n, point):
     """Pᵀ · B2 · P · B1 from the definition, for blocks that are all distinct or all the same."""
-    n = rotation.manifold.n
     first, second = (
         torch.block_diag(*blocks.detach().double().expand(n // blocks.shape[-1], -1, -1))
-        for blocks in rotation.point
+        for blocks in point
     )
-    size = rotation.point[0].shape[-1]
+    size = point[0].shape[-1]
     shuffle = torch.zeros(n, n, dtype=torch.float64)
     for i in range(n):
         shuffle[(i % size) * (n // size) + i // size, i] = 1
@@ -98,14 +123,45 @@ def dense_side(segments, width):
     return torch.block_diag(*map(dense_rotation, segments))
 
 
+def dense_parameter(adapter, module, slot):
+    """Each expert has the next run of blocks, and a GS matrix of its own made from them."""
+    weight = getattr(module, slot).detach()
+    transposed = getattr(module, "is_transposed", False)
+    matrices = weight.mT if transposed else weight
+    matrices = matrices.reshape(-1, *matrices.shape[-2:])
+
+    def side(rotations, expert, width):
+        parts = [
+            dense_blocks(
+                r.manifold.n // len(matrices), [b.chunk(len(matrices))[expert] for b in r.point]
+            )
+            for r in rotations
+        ]
+        return torch.block_diag(*parts) if parts else torch.eye(width).double()
+
+    scales = 1 + adapter.scale_offset.detach().double().reshape(len(matrices), -1, 1)
+    result = torch.stack(
+        [
+            scales[e] * side(adapter.output, e, len(w)) @ w @ side(adapter.input, e, w.shape[1])
+            for e, w in enumerate(matrices)
+        ]
+    )
+    return (result.mT if transposed else result).reshape(weight.shape)
+
+
 def reference(model, base, names=("default",)):
     """A float64 copy of `base` whose weights are S · A_out · W · A_in, for each name in turn."""
     result = copy.deepcopy(base).double()
-    for path, layer in model.get_base_model().named_modules():
+    adapted = model.get_base_model() if isinstance(model, peft.PeftModel) else model
+    for path, layer in adapted.named_modules():
         for name in names:
             if name not in getattr(layer, "groupshuffle_adapter", ()):
                 continue
             adapter, target = layer.groupshuffle_adapter[name], result.get_submodule(path)
+            if isinstance(adapter, nn.ModuleDict):
+                for slot, part in adapter.items():
+                    setattr(target, slot, nn.Parameter(dense_parameter(part, target, slot)))
+                continue
             transposed = isinstance(target, (nn.Embedding, transformers.Conv1D))
             weight = target.weight.detach().T if transposed else target.weight.detach()
             left = dense_side(adapter.output, weight.shape[0])

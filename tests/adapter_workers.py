@@ -7,13 +7,17 @@ run in a single process. They share one launch because starting Python takes lon
 import os
 import sys
 import traceback
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as checkpoint
 import transformers
+from accelerate import DistributedType
+from accelerate.state import AcceleratorState
 from adapter_kit import TOKENS, adapt, llama, mlp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
@@ -29,6 +33,7 @@ LAYOUTS = {
     "overlap": {"block_size": 8, "side": "both"},
     "sharing": {"block_size": 6, "share": "b1"},
 }
+FSDP_FILES = ("FULL_STATE_DICT", "SHARDED_STATE_DICT")
 OPTIMIZERS = {
     "momentum": lambda model: gs.optim.RiemannianSGD(model, lr=0.1, momentum=0.9),
     "adam": lambda model: gs.optim.RiemannianAdam(model, lr=1e-2, eps=1e-4, weight_decay=0.1),
@@ -98,8 +103,9 @@ def mixed_precision(folder):
     model.save_pretrained(folder, is_main_process=dist.get_rank() == 0)
 
 
-def through_trainer(folder):
-    model = adapt(llama(num_hidden_layers=1), task_type="CAUSAL_LM", block_size=6, share="b2")
+def trainer_for(folder, seed=0, **settings):
+    options = {"task_type": "CAUSAL_LM", "block_size": 6, "share": "b2"}
+    model = adapt(llama(num_hidden_layers=1, use_cache=False), seed=seed, **options)
     args = transformers.TrainingArguments(
         str(folder),
         max_steps=3,
@@ -108,10 +114,49 @@ def through_trainer(folder):
         per_device_train_batch_size=2 if dist.is_initialized() else 4,
         use_cpu=True,
         disable_tqdm=True,
+        **settings,
     )
     data = [{"input_ids": row, "labels": row} for row in TOKENS]
-    prepare_trainer(transformers.Trainer(model, args, train_dataset=data)).train()
-    return trained(model)
+    return prepare_trainer(transformers.Trainer(model, args, train_dataset=data))
+
+
+def through_trainer(folder):
+    trainer = trainer_for(folder)
+    trainer.train()
+    return trained(trainer.model)
+
+
+@contextmanager
+def fsdp_on_cpus():
+    """accelerate ignores its FSDP plugin unless it finds accelerators. All else runs on gloo."""
+    start = AcceleratorState.__init__
+
+    def with_plugin(state, *args, fsdp_plugin=None, **kwargs):
+        start(state, *args, **kwargs)
+        if fsdp_plugin is not None:
+            state.distributed_type, state.fsdp_plugin = DistributedType.FSDP, fsdp_plugin
+
+    with patch.object(AcceleratorState, "__init__", with_plugin), patch.dict(os.environ):
+        yield
+    AcceleratorState._reset_state(reset_partial_state=True)
+
+
+def through_sharding_trainer(files, folder):
+    fsdp = {"version": 2, "state_dict_type": files, "activation_checkpointing": True}
+    results = {}
+    for seed, (name, start) in enumerate([("whole", None), ("resumed", "whole/checkpoint-2")]):
+        with fsdp_on_cpus():
+            trainer = trainer_for(folder / name, seed, fsdp=True, fsdp_config=fsdp, save_steps=2)
+            trainer.train(start and str(folder / start))
+            assert all(hasattr(p, "device_mesh") for p in trainer.model.parameters())
+            results[name] = trained(trainer.model)
+            if files == "FULL_STATE_DICT":
+                trainer.save_model(str(folder / "adapter"))
+            else:
+                trainer.model.save_pretrained(
+                    folder / "adapter", is_main_process=not dist.get_rank()
+                )
+    return results
 
 
 def merge_shards(folder):
@@ -130,6 +175,7 @@ SCENARIOS = {
     "mixed-precision": mixed_precision,
     "merge-shards": merge_shards,
     "trainer": through_trainer,
+    **{f"trainer-{files}": partial(through_sharding_trainer, files) for files in FSDP_FILES},
 }
 
 

@@ -6,7 +6,7 @@ import adapter_workers
 import peft
 import pytest
 import torch
-from adapter_kit import adapt, apart, close, mlp, rotations
+from adapter_kit import adapt, apart, close, llama, mlp, rotations
 from adapter_workers import ENGINES, LAYOUTS, OPTIMIZERS, X, train, trained
 
 
@@ -54,6 +54,16 @@ def test_trainer_in_two_processes_matches_one(folder, tmp_path):
     expected = adapter_workers.through_trainer(tmp_path)
     for result in results(folder, "trainer"):
         assert (result - expected).abs().max() < 1e-5
+
+
+@pytest.mark.parametrize("files", adapter_workers.FSDP_FILES)
+def test_trainers_own_fsdp2_trains_saves_and_resumes_as_one_process(files, folder, tmp_path):
+    expected = adapter_workers.through_trainer(tmp_path)
+    for result in results(folder, f"trainer-{files}"):
+        assert (result["whole"] - expected).abs().max() < 1e-5
+        assert torch.equal(result["resumed"], result["whole"])
+    saved = folder / f"trainer-{files}" / "adapter"
+    close(trained(peft.PeftModel.from_pretrained(llama(num_hidden_layers=1), saved)), expected)
 
 
 def test_fsdp2_with_mixed_precision_keeps_float32_blocks(folder):

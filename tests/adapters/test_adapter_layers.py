@@ -4,7 +4,7 @@ import peft
 import pytest
 import torch
 import transformers
-from adapter_kit import TOKENS, adapt, apart, close, config, fingerprint, llama, mlp, reference
+from adapter_kit import TOKENS, adapt, apart, close, config, fingerprint, mlp, reference
 from torch import nn
 
 
@@ -196,9 +196,16 @@ def test_quantised_bases_run_and_train_and_refuse_to_merge(build):
     close(model(x), twin(x))
 
 
-def test_mixed_batches_are_refused_not_ignored():
-    with pytest.raises(ValueError, match="within a batch"):
-        adapt(llama(), task_type="CAUSAL_LM")(TOKENS, adapter_names=["default"] * 4)
+@pytest.mark.parametrize("kind", ["linear", "Conv1D", "embedding", "conv1d", "conv2d", "conv3d"])
+def test_every_kind_has_the_features_and_mixes_rows_as_lora_does(kind):
+    base, x = layer_and_input(kind)
+    lora = peft.LoraConfig(target_modules=["0"], fan_in_fan_out=kind == "Conv1D")
+    theirs = peft.get_peft_model(copy.deepcopy(base), lora).base_model.model[0]
+    model = adapt(copy.deepcopy(base), target_modules=["0"], side="both").eval()
+    ours = model.base_model.model[0]
+    assert (ours.in_features, ours.out_features) == (theirs.in_features, theirs.out_features)
+    mixed = model(x[:2], adapter_names=["default", "__base__"])
+    close(mixed, torch.stack([reference(model, base)(x)[0], base(x)[1]]), 1e-12)
 
 
 @pytest.mark.filterwarnings("ignore")

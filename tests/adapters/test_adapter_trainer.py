@@ -90,9 +90,9 @@ def test_bf16_accumulation_checkpointing_and_the_best_model(tmp_path):
     assert max(rotation.orthogonality_error() for rotation in rotations(model)) < 2e-6
 
 
-def test_the_default_optimiser_fails_at_the_first_step_and_names_both_fixes(tmp_path):
+def test_the_default_optimiser_fails_at_the_first_step_and_names_the_fixes(tmp_path):
     model = small()
-    with pytest.raises(RuntimeError, match=r'groupshuffle\.optim.*parametrization="cayley"'):
+    with pytest.raises(RuntimeError, match=r'groupshuffle\.optim.*prepare_trainer.*"cayley"'):
         trainer_for(model, tmp_path).train()
     assert torch.equal(trained(model), trained(small()))
 
@@ -143,3 +143,61 @@ def test_a_surprising_rate_is_followed_with_a_warning(
         prepare_trainer(trainer, euclidean_lr=euclidean_lr)
     expected = rate if parametrization == "riemannian" else euclidean_lr or min(rate, 1e-3)
     assert trainer.create_optimizer().param_groups[0]["lr"] == expected
+
+
+def test_sgd_is_followed_with_its_settings(tmp_path):
+    model, twin = small(), small()
+    settings = {"optim": "sgd", "optim_args": "momentum=0.5", "weight_decay": 0.3, "max_steps": 2}
+    steady = {"lr_scheduler_type": "constant", "max_grad_norm": 0, "per_device_train_batch_size": 4}
+    prepare_trainer(trainer_for(model, tmp_path, **settings, **steady)).train()
+    optimizer = gs.optim.RiemannianSGD(twin, 1e-2, momentum=0.5, weight_decay=0.3)
+    for _ in range(2):
+        optimizer.zero_grad()
+        loss(twin).backward()
+        optimizer.step()
+    close(trained(model), trained(twin))
+    apart(trained(model), trained(small()), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "extra", "named"),
+    [
+        ({"optim": "adafactor"}, None, "optim='adafactor'"),
+        ({"optim": "galore_adamw_layerwise"}, None, "optim='galore"),
+        ({}, {"optimizer_cls_and_kwargs": (torch.optim.RMSprop, {"lr": 1e-2})}, "RMSprop"),
+        ({}, {"optimizer_cls_and_kwargs": (torch.optim.AdamW, {"amsgrad": True})}, "amsgrad"),
+    ],
+)
+def test_an_optimiser_that_is_not_followed_is_named(settings, extra, named, tmp_path):
+    trainer = trainer_for(small(), tmp_path, extra, **settings)
+    asked = trainer.args.optim
+    with pytest.warns(UserWarning, match=f"{named}.*not followed"):
+        optimizer = prepare_trainer(trainer).create_optimizer()
+    assert isinstance(optimizer, gs.optim.RiemannianMuon)
+    assert trainer.args.optim is asked
+
+
+def test_cayley_blocks_keep_any_optimiser(tmp_path):
+    trainer = trainer_for(small(parametrization="cayley"), tmp_path, optim="rmsprop")
+    assert (
+        type(prepare_trainer(trainer, euclidean_lr=1e-3).create_optimizer()).__name__ == "RMSprop"
+    )
+
+
+def test_a_subclass_keeps_its_rates_by_layer_and_its_decay(tmp_path):
+    class ByLayer(transformers.Trainer):
+        def create_optimizer(self, model=None):
+            named = [(n, p) for n, p in self.model.named_parameters() if p.requires_grad]
+            still = {"params": [p for n, p in named if "mlp" in n], "lr": 0.0}
+            rest = {"params": [p for n, p in named if "mlp" not in n], "weight_decay": 0.25}
+            self.optimizer = torch.optim.AdamW([still, rest], lr=3e-3, betas=(0.5, 0.6))
+            return self.optimizer
+
+    model = small()
+    trainer = ByLayer(model, trainer_for(model, tmp_path).args, train_dataset=DATA)
+    prepare_trainer(prepare_trainer(trainer)).train()
+    for (name, now), before in zip(model.named_parameters(), small().parameters(), strict=True):
+        moved = (now - before).abs().max() > 1e-5
+        assert moved == (now.requires_grad and "mlp" not in name), name
+    last = trainer.optimizer.param_groups[-1]
+    assert (last["initial_lr"], last["weight_decay"], last["betas"]) == (3e-3, 0.25, (0.5, 0.6))

@@ -227,7 +227,9 @@ class GSModel(BaseTuner):
             )
             merging.check(model, merges)
         names = merging.names_in(merges)
-        if merge and names:
+        # Otherwise `modules_to_save` know for themselves which of their copies runs.
+        overruled = adapter_names or any(layer.merged or layer.disable_adapters for layer in merges)
+        if merge and overruled and names:
             self._check_active(names)
         owners = merging.tying_models(model) if merging.breaks_a_tie(model, merges) else []
         takes_the_mean = set(names) & set(pooling.mean_pooled(self.peft_config))
@@ -235,7 +237,9 @@ class GSModel(BaseTuner):
         if merge:
             merging.apply(model, merges, for_good=True)
         stop_watching(model)
-        super()._unload_and_optionally_merge(merge, progressbar, safe_merge, names)
+        super()._unload_and_optionally_merge(
+            merge, progressbar, safe_merge, names if overruled else None
+        )
         private.mark_adapted(model, False)
         pooling.pool_for(model, {})
         if takes_the_mean:

@@ -30,6 +30,7 @@ class GSLayer(nn.Module, BaseTunerLayer):
     """
 
     adapter_layer_names = ("groupshuffle_adapter",)
+    cast_input_dtype_enabled = False  # diffusers reads it. Activations always keep their dtype.
 
     def __init__(
         self, base_layer: nn.Module, structure: LayerStructure, parent_reads_weight: bool

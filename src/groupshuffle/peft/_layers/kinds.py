@@ -245,7 +245,7 @@ def _transform_biased_output(adapters: list[Adapter], y: Tensor, base: Any) -> T
         return _transform_output(adapters, y, None)
     if bias.is_meta and not y.is_meta:  # offloaded by accelerate
         bias = alignment_hook(base).weights_map["bias"].to(y.device)
+    bias = widen(bias)  # diffusers may keep it in 8 bits between calls
     if y.dtype == torch.bfloat16:  # Correcting the bias spares a float32 copy of every token.
-        bias = widen(bias)
         return _transform_output(adapters, y, bias - _transform_output(adapters, bias, None))
     return _transform_output(adapters, widen(y) - bias, bias).to(y.dtype)

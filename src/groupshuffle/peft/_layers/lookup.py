@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from peft import PeftModel
 from peft.tuners.trainable_tokens import TrainableTokensLayer
 from peft.utils import ModulesToSaveWrapper
 from torch import Tensor, nn
@@ -40,9 +41,10 @@ def namer(model: nn.Module) -> Callable[[str], str]:
     ]
     if not parallel and "module" not in dict(unwrapped(model).named_children()):
         parallel = ["module"]
+    outer = "" if isinstance(unwrapped(model), PeftModel) else ROOT
 
     def name_of(key: str) -> str:
-        key = without_wrappers(key) + "."
+        key = (without_wrappers(key) + ".").removeprefix(outer)
         for path in reversed(parallel):
             if key.startswith(f"{path}."):
                 key = path.removesuffix("module") + key.removeprefix(f"{path}.")
