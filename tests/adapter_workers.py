@@ -17,7 +17,7 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as checkpoint
 import transformers
 from accelerate import DistributedType
-from accelerate.state import AcceleratorState
+from accelerate.state import AcceleratorState, PartialState
 from adapter_kit import TOKENS, adapt, llama, mlp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
@@ -135,6 +135,7 @@ def fsdp_on_cpus():
         start(state, *args, **kwargs)
         if fsdp_plugin is not None:
             state.distributed_type, state.fsdp_plugin = DistributedType.FSDP, fsdp_plugin
+            PartialState().distributed_type = DistributedType.FSDP
 
     with patch.object(AcceleratorState, "__init__", with_plugin), patch.dict(os.environ):
         yield

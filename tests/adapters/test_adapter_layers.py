@@ -191,6 +191,8 @@ def test_quantised_bases_run_and_train_and_refuse_to_merge(build):
     for ours, theirs in zip(model.parameters(), twin.parameters(), strict=True):
         if theirs.requires_grad:
             close(ours.grad, theirs.grad, 1e-4)
+    changes = [each.base_model.model.up.get_additive_delta() for each in (model, twin)]
+    close(*changes)
     with pytest.raises(ValueError, match=r"'up'.*quantised.*plain floating-point"):
         model.merge_and_unload()
     close(model(x), twin(x))

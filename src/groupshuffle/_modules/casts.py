@@ -46,6 +46,10 @@ class FullPrecisionModule(nn.Module):
         self._notice_casts()
         super()._save_to_state_dict(*args)
 
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._notice_casts()
+        super()._load_from_state_dict(*args)
+
     def _plain_parameters(self) -> dict[str, nn.Parameter]:
         own = self._parameters.items()
         return {name: p for name, p in own if p is not None and _is_own(p)}

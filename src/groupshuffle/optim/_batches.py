@@ -56,12 +56,12 @@ def unstack_into(layers: Sequence[Sequence[Any]], values: Blocks) -> None:
     for factor, value in zip(zip(*layers, strict=True), values, strict=True):
         if is_sharded(factor[0]):
             for own, part in zip(factor, value, strict=True):
-                own.copy_(_sharded_like(own, part))
+                own.copy_(sharded_like(own, part))
         else:
             torch._foreach_copy_(list(factor), value.unbind())
 
 
-def _sharded_like(own: Any, value: Tensor) -> Tensor:
+def sharded_like(own: Any, value: Tensor) -> Tensor:
     from torch.distributed.tensor import distribute_tensor
 
     # Every rank has computed the same value, so nothing needs to be sent.

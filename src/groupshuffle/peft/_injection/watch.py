@@ -41,7 +41,7 @@ def _in_training(model: nn.Module) -> list[tuple[str, Adapter]]:
         if not layer.merged
         for active in layer.active_adapters
         for adapter in layer.slots(active).values()
-        if any(parameter.requires_grad for parameter in adapter.parameters())
+        if any(p.requires_grad and p.numel() for p in adapter.parameters())  # none in some shards
     ]
 
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from groupshuffle._kernels.blocks import determinant_sign, orthogonality_error
 from groupshuffle._kernels.precision import widen
-from groupshuffle.optim._batches import whole
+from groupshuffle.optim._batches import is_sharded, sharded_like, whole
 from groupshuffle.peft._layers.lookup import (
     ADAPTERS,
     ROOT,
@@ -96,7 +96,7 @@ def _put_back_dropped(model: nn.Module, state_dict: dict[str, Tensor], others: l
 
 
 def _address(tensor: Any) -> int:
-    return (tensor.to_local() if hasattr(tensor, "to_local") else tensor).data_ptr()
+    return (tensor.to_local() if is_sharded(tensor) else tensor).data_ptr()
 
 
 @torch.no_grad()
@@ -136,6 +136,10 @@ def tensors_to_load(model: Any, adapter_name: str, stored: dict[str, Tensor]) ->
         if not name.endswith(names.TOKENS):  # a tied layer's copy: peft has placed the original
             renamed[keys.get(name) or keys.get(names.in_base_model(name), key)] = tensor
     check_tensors(renamed, live, set(own.values()))
+    # peft would shard them too, but misses those under a checkpointing wrapper.
+    for key, tensor in renamed.items():
+        if is_sharded(live[key]) and not is_sharded(tensor):
+            renamed[key] = sharded_like(live[key], tensor)
     return renamed
 
 
