@@ -6,6 +6,7 @@ nav:
   - What to pick: index.md
   - Fine-tuning: fine-tuning.md
   - Coming from LoRA: coming-from-lora.md
+  - Other libraries: stacks.md
   - Optimisers: optimisers.md
   - Geometry: geometry.md
   - Factorisations: factorisations.md
