@@ -79,7 +79,7 @@ def token_layers(
         embedding = getattr(unwrapped(model), "get_input_embeddings", lambda: None)()
         names = (name for name, target in modules.items() if target.module is embedding)
         asked = {next(names, "embed_tokens"): asked}
-    found = {}
+    found: dict[str, Tokens] = {}
     for ending, rows in asked.items():
         tables = {name: _table(t) for name, t in modules.items() if ends_with(name, [ending])}
         if not tables or any(table is None for table in tables.values()):

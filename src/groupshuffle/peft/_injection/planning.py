@@ -57,11 +57,12 @@ def plan_injection(
         require_architecture(model)
     available = candidates(model)
     selection = select(model, config, available)
+    notes: list[str] = []
     if config._layers is not None:
-        layers, notes = _recall(config._layers, available, selection), []
+        layers = _recall(config._layers, available, selection)
     elif only is not None:
         given = {name: target for name, target in available.items() if name in only}
-        layers, notes = _resolve(config, Selection(sorted(only), given)), []
+        layers = _resolve(config, Selection(sorted(only), given))
     else:
         layers, notes = _resolve(config, selection), selection.notes
     targets = {name: available[name] for name in layers}

@@ -127,7 +127,7 @@ def _create_optimizer(
         _warn_unfollowed(f"optim={getattr(asked, 'value', asked)!r}")
         trainer.args.optim = type(asked)(_FOLLOWED[0])
     try:
-        built = create(*args, **kwargs) or trainer.optimizer
+        built: Any = create(*args, **kwargs) or trainer.optimizer
     finally:
         trainer.args.optim = asked
     known = type(built) in (torch.optim.AdamW, torch.optim.SGD)
@@ -155,7 +155,7 @@ def _warn_unfollowed(setting: str) -> None:
 def _take_over(built: Any, args: Any, euclidean_lr: float | None) -> torch.optim.Optimizer:
     """A Riemannian optimiser with the groups and settings of `built`."""
     is_sgd = type(built) is torch.optim.SGD
-    settings = _SGD_SETTINGS if is_sgd else ("weight_decay",)
+    settings: tuple[str, ...] = _SGD_SETTINGS if is_sgd else ("weight_decay",)
     if isinstance(built, (torch.optim.Adam, torch.optim.AdamW)):
         settings = _ADAM_SETTINGS
     groups = []

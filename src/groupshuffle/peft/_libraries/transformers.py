@@ -23,8 +23,7 @@ def register() -> None:
 
 
 def _source(call: Call) -> Source | None:
-    settings = vars(call["load_config"]) if call.get("load_config") else {}
-    settings = settings | call
+    settings = {**(vars(call["load_config"]) if call.get("load_config") else {}), **call}
     location = call.get("peft_model_id") or settings.get("pretrained_model_name_or_path")
     options = call | (settings.get("download_kwargs") or {}) | (call.get("adapter_kwargs") or {})
     return Source.of(location, options) if location else None

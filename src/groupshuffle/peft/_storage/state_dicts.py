@@ -72,7 +72,7 @@ def _rename_as_in(model: nn.Module, state_dict: dict[str, Tensor]) -> None:
 
 def _put_back_dropped(model: nn.Module, state_dict: dict[str, Tensor], others: list[str]) -> None:
     """peft has dropped every key that ends in another adapter's name, such as "b1" or "bias"."""
-    live = {
+    live: dict[str, Tensor] = {
         private.key_of(key): value for key, value in model.named_parameters(remove_duplicate=False)
     }
     live |= {private.key_of(key): value for key, value in model.named_buffers()}
