@@ -23,6 +23,7 @@ from groupshuffle._training.checkpoint import Checkpoint
 from groupshuffle._training.collapse import fits_like_a_constant
 from groupshuffle._training.encoding import encode, hold_out, sorted_batches
 from groupshuffle._training.evaluation import evaluate
+from groupshuffle._training.hints import with_hints
 from groupshuffle._training.loop import History, Training
 from groupshuffle._training.outcome import deciding_metric, merit_by
 from groupshuffle._training.processes import Process
@@ -185,6 +186,9 @@ def _lora(name: str, data: Path, task: Task, lr: float, seed: int) -> Run:
     install_head(base, _starts[name, task])
     if _starts[name, task].pooling == "mean":
         base.base_model.register_forward_hook(MeanPooling(), with_kwargs=True)
+
+    if labels and labels.classes and len(training.texts) == 2:
+        train_set = with_hints(train_set, len(labels.classes), _starts[name, task].probe.loss)
 
     def score(dataset: Any) -> dict[str, float]:
         return evaluate(model, dataset, labels, 32, CPU)

@@ -1,5 +1,6 @@
 """What `finetune` does without flags, and what it says about the result."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -11,9 +12,12 @@ import transformers
 from sklearn.linear_model import LogisticRegressionCV
 from tiny_models import fail, metrics, read_csv, succeed, weights, write_csv
 
+from groupshuffle._cli.main import build_parser
 from groupshuffle._readers.labels import Labels
 from groupshuffle._training.encoding import Dataset
+from groupshuffle._training.hints import with_hints
 from groupshuffle._training.outcome import deciding_metric
+from groupshuffle._training.recipe import Settings
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 WRECKING = "--pooling", "mean", "--lr", 2, "--euclidean-lr", 2, "--epochs", 2
@@ -86,10 +90,45 @@ def test_many_rows_spare_a_tenth(bert, files, tmp_path):
     assert "at a rate of 0.0048" in outcome.err  # 720 rows a class
 
 
+@pytest.mark.parametrize(
+    ("rows", "classes", "batch_size", "epochs"),
+    [(200, 2, 16, 6), (2200, 2, 16, 2), (10**5, 2, 32, 2), (800, 70, 32, 6), (3000, 70, 64, 5)],
+)
+def test_the_schedule_follows_the_amount_of_data(rows, classes, batch_size, epochs):
+    flags = build_parser().parse_args(["finetune", "--model=m", "--train=t", "--out=o"])
+    schedule = Settings.from_flags(flags).schedule(Labels(tuple(map(str, range(classes)))), rows)
+    assert (schedule.batch_size, schedule.epochs) == (batch_size, epochs)
+
+
 @pytest.mark.parametrize(("ones", "metric"), [(50, "accuracy"), (20, "matthews")])
 def test_a_dominant_class_does_not_win_by_accuracy(ones, metric):
     dataset = Dataset({"input_ids": [np.zeros(1)] * 100}, [1] * ones + [0] * (100 - ones), 0)
     assert deciding_metric(Labels(("a", "b")), dataset) == metric
+
+
+@pytest.mark.parametrize("separators", [[2], [2, 2]], ids=["bert", "roberta"])
+def test_hints_follow_the_overlap_where_that_beats_the_head(separators):
+    shared = np.arange(80) % 4
+    rows = [np.array([0, 5, 6, 7, *separators, *range(8 - n, 11 - n), 2]) for n in shared]
+    dataset = Dataset({"input_ids": rows}, (shared > 1).astype(int).tolist(), 1)
+    assert with_hints(dataset, 2, loss_to_beat=1e-9).hints is None
+    likely = with_hints(dataset, 2, loss_to_beat=0.69).hints[:4, 1]
+    assert likely[0] < likely[1] < 0.5 < likely[2] < likely[3]
+
+
+def test_pairs_learn_hints_first_and_labels_last(bert, tmp_path, monkeypatch):
+    # Hints that say nothing have a loss of log 2 at best, where the labels are easy.
+    def silent(dataset, classes, _):
+        return dataclasses.replace(dataset, hints=torch.full((len(dataset), classes), 0.5))
+
+    monkeypatch.setattr("groupshuffle._training.finetune.with_hints", silent)
+    rows = [("the film", f"so {word} {word}", word) for word in ("good", "bad")] * 16
+    data = write_csv(tmp_path / "pairs.csv", [("sentence1", "sentence2", "label"), *rows])
+    succeed("finetune", "--model", bert, "--train", data, "--out", tmp_path / "run", "--lr", 0.02)
+    losses = metrics(tmp_path / "run")["history"]["train_loss"]
+    assert len(losses) == 12
+    assert min(losses[:6]) > np.log(2) - 1e-6
+    assert losses[-1] < 0.65
 
 
 def test_forgetting_is_the_change_of_loss_on_another_text(llama, files, finetune, tmp_path):

@@ -122,5 +122,5 @@ def test_two_processes_under_torchrun_match_one(finetune, tmp_path):
         timeout=900,
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("accuracy") == 1
+    assert done.stdout.count("\naccuracy") == 1
     assert_same_run(tmp_path / "two", tmp_path / "one", atol=1e-5)

@@ -23,12 +23,16 @@ _BEFORE_SPACE = re.compile(r"(?<=\S)\s")
 
 @dataclass(frozen=True)
 class Dataset:
-    """Token rows per model input. A target is a class, a number, or a row of next tokens."""
+    """Token rows per model input. A target is a class, a number, or a row of next tokens.
+
+    `hints` are class probabilities for each row, which training learns before the targets.
+    """
 
     inputs: dict[str, list[np.ndarray]]
     targets: list[Any]
     pad_token: int
     truncated: int = 0
+    hints: torch.Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.inputs["input_ids"])
@@ -43,7 +47,7 @@ class Dataset:
 
     def subset(self, rows: Sequence[int] | np.ndarray) -> Self:
         inputs = {name: [column[i] for i in rows] for name, column in self.inputs.items()}
-        return replace(self, inputs=inputs, targets=[self.targets[i] for i in rows])
+        return replace(self, inputs=inputs, targets=[self.targets[i] for i in rows], hints=None)
 
     def count_targets(self, rows: Sequence[int] | np.ndarray) -> int:
         if self.is_causal:

@@ -3,13 +3,12 @@
 import contextlib
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import filelock
-import numpy as np
 import torch
 
 from groupshuffle import optim
@@ -21,6 +20,8 @@ from groupshuffle._training.curves import draw_history
 from groupshuffle._training.encoding import Dataset, encode, hold_out
 from groupshuffle._training.evaluation import evaluate
 from groupshuffle._training.files import write_json
+from groupshuffle._training.forgetting import Forgetting
+from groupshuffle._training.hints import with_hints
 from groupshuffle._training.loop import History, Schedule, Training, explaining_memory
 from groupshuffle._training.outcome import deciding_metric, merit_by
 from groupshuffle._training.processes import Process
@@ -37,8 +38,6 @@ from groupshuffle.peft import GSConfig
 from groupshuffle.peft._heads.pooling import freeze_bypassed
 
 _log = logging.getLogger(__name__)
-
-FORGETTING_TOKENS = 8192
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,7 @@ def finetune(
     checkpoint = Checkpoint(out / CHECKPOINT_FILE, {}, checkpoint_seconds)
     settings = _as_begun(settings, task, checkpoint, sources)
     train_set, eval_set, truncated = _datasets(files, settings, tokenizer, max_length)
-    general_set = files.general and _sample(encode(files.general, tokenizer, max_length))
+    forgetting = Forgetting(files.general, tokenizer, max_length) if files.general else None
     schedule = settings.schedule(task.labels, len(train_set))
     model = _adapted_model(task, settings, tokenizer, process.device)
     checkpoint = replace(checkpoint, settings=_identity(settings, schedule, sources))
@@ -93,9 +92,11 @@ def finetune(
             validation = start_from_fitted_head(
                 model, train_set, task.labels, schedule.batch_size, settings.pooling
             )
+        classes = len(task.labels.classes) if task.labels else 0
+        if classes and validation and task.text_count == 2:
+            train_set = with_hints(train_set, classes, validation["loss"])
         metric = deciding_metric(task.labels, train_set)
         merit = merit_by(metric) if eval_set and settings.keep == "best" else None
-        classes = len(task.labels.classes) if task.labels else 0
         lr = settings.lr or optim.default_lr(model, rows_per_class=len(train_set) / (classes or 1))
         optimizer = optim.for_finetuning(model, lr, euclidean_lr=settings.euclidean_lr)
         run = Training(model, [optimizer], train_set, schedule, process, checkpoint, merit)
@@ -118,7 +119,7 @@ def finetune(
             "saved_epoch": saved_epoch,
             "fitted_head": task.labels is not None and settings.fit_head,
             "cross_validation": validation,
-            "forgetting": _forgetting(model, files.general, general_set, score),
+            "forgetting": forgetting.measure(model, score) if forgetting else None,
             "train_examples": len(train_set),
             "eval_examples": len(eval_set or ()),
             "truncated": truncated,
@@ -175,27 +176,6 @@ def _as_begun(
     begun = settings.as_in_version_1(task.labels)
     identity = _identity(begun, begun.schedule(task.labels, 1), sources)
     return begun if replace(checkpoint, settings=identity).is_resumable() else settings
-
-
-def _sample(dataset: Dataset) -> Dataset:
-    """Rows from all over a text, up to about FORGETTING_TOKENS."""
-    count = max(int(FORGETTING_TOKENS / dataset.lengths.mean()), 1)
-    return dataset.subset(np.unique(np.linspace(0, len(dataset) - 1, count).astype(int)))
-
-
-def _forgetting(
-    model: Any,
-    text: Examples | None,
-    dataset: Dataset | None,
-    score: Callable[[Dataset], dict[str, float]],
-) -> dict[str, Any] | None:
-    if text is None or dataset is None:
-        return None
-    after = score(dataset)["loss"]
-    with model.disable_adapter():
-        before = score(dataset)["loss"]
-    tokens = dataset.count_targets(range(len(dataset)))
-    return {"text": text.path, "tokens": tokens, "before": before, "after": after}
 
 
 def _max_length(wanted: int | None, longest: int) -> int:

@@ -24,6 +24,7 @@ from groupshuffle._training.processes import Process
 _log = logging.getLogger(__name__)
 
 WARMUP_FRACTION = 0.06
+MOST_HINTED_STEPS, MOST_HINTED_FRACTION = 140, 0.5
 
 
 @dataclass(frozen=True)
@@ -172,7 +173,11 @@ class Training:
         if len(own) == 0:  # the others still wait for this process's gradients
             own, weight = rows[:1], 0.0
         logits = compute_logits(self.model, self.dataset, own, process.device)
-        loss = summed_loss(logits, self.dataset.target_batch(own, process.device)) * weight
+        hints = self.dataset.hints
+        if hints is not None and step < min(MOST_HINTED_STEPS, MOST_HINTED_FRACTION * self.steps):
+            loss = -(hints[own].to(process.device) * logits.log_softmax(1)).sum() * weight
+        else:
+            loss = summed_loss(logits, self.dataset.target_batch(own, process.device)) * weight
         (loss * process.count).backward()  # DistributedDataParallel takes the mean
         if self.schedule.max_grad_norm:
             optim.clip_grad_norm_(list(self.trainable.values()), self.schedule.max_grad_norm)

@@ -13,6 +13,7 @@ ROWS_TO_HOLD_OUT = 2000
 ROWS_PER_CLASS_TO_HOLD_OUT = 50
 
 SMALL_FILE_ROWS = 4000
+FEWEST_STEPS_AN_EPOCH = 24
 WANTED_STEPS = 240
 FEWEST_EPOCHS, MOST_EPOCHS = 2, 6
 
@@ -48,7 +49,7 @@ class Settings:
         if labels is None:
             batch_size, epochs = self.batch_size or 8, 3
         else:
-            batch_size = self.batch_size or (16 if rows < SMALL_FILE_ROWS else 32)
+            batch_size = self.batch_size or _batch_size(rows, len(labels.classes))
             epochs = round(WANTED_STEPS / math.ceil(rows / batch_size))
             epochs = min(max(epochs, FEWEST_EPOCHS), MOST_EPOCHS)
         epochs = self.epochs or epochs
@@ -73,3 +74,11 @@ class Settings:
             keep="last",
             defaults=1,
         )
+
+
+def _batch_size(rows: int, classes: int) -> int:
+    """A step turns as far on any batch, and is mostly noise if that holds few of the classes."""
+    wanted = min(classes, rows // FEWEST_STEPS_AN_EPOCH)
+    if wanted >= 64:
+        return 64
+    return 32 if wanted >= 32 or rows >= SMALL_FILE_ROWS else 16
