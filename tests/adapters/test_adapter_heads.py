@@ -178,6 +178,14 @@ def test_pairs_of_texts_keep_the_models_own_pooling(separators, expected):
     assert model.peft_config["default"].pooling == expected
 
 
+def test_the_chosen_pooling_is_saved_and_the_callers_config_stays_open(tmp_path):
+    given = config(task_type="SEQ_CLS")
+    model = peft.get_peft_model(blind_first_token(classifier("bert")), given)
+    fit_head(model, rows())
+    model.save_pretrained(tmp_path)
+    assert (given.pooling, peft.PeftConfig.from_pretrained(tmp_path).pooling) == (None, "mean")
+
+
 def test_a_trained_head_that_beats_the_probe_is_kept():
     teacher = wrapped(classifier("bert"))
     fit_head(teacher, rows(120))

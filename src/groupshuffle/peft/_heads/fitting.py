@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -67,7 +68,10 @@ def fit_head(model: PeftModel, batches: Iterable[Batch] | Batch) -> None:
 
 def start_adapter(model: Any, start: HeadStart) -> None:
     install_head(model.get_base_model(), start)
-    model.peft_config[choose_adapter(model, None)].pooling = start.pooling
+    name = choose_adapter(model, None)
+    # A copy, so that the caller's config can go on to serve other data.
+    model.peft_config[name] = copy.copy(model.peft_config[name])
+    model.peft_config[name].pooling = start.pooling
     pool_for(model.get_base_model(), model.peft_config)
 
 
