@@ -48,4 +48,5 @@ def spread(values: Sequence[float], form: str) -> str:
     mean = format(statistics.mean(values), form)
     if len(values) == 1:
         return mean
-    return f"{mean} ± {statistics.stdev(values):{form.lstrip('+')}}"
+    count = "" if len(values) == len(SEEDS) else f" ({len(values)} seeds)"
+    return f"{mean} ± {statistics.stdev(values):{form.lstrip('+')}}{count}"
