@@ -54,7 +54,7 @@ def gsm8k_table(folder: Path) -> str:
 
 
 def draw_gsm8k(folder: Path, path: Path) -> None:
-    figure = Figure(figsize=(6.5, 4), layout="constrained")
+    figure = Figure(figsize=(7, 5), layout="constrained")
     axes = figure.subplots()
     for i, (method, name) in enumerate(NAMES.items()):
         rates = sorted(
@@ -65,8 +65,12 @@ def draw_gsm8k(folder: Path, path: Path) -> None:
         axes.plot(*zip(*means, strict=True), "o-", color=f"C{i}", label=name)
         for lr, each, mean in zip(rates, points, means, strict=True):
             axes.plot(*each, "x", color=f"C{i}", markersize=4)
-            axes.annotate(_rate(lr), mean, (5, 4), textcoords="offset points", color=f"C{i}")
+            offset = (-26, 4) if method == "lora" else (6, -3)
+            axes.annotate(_rate(lr), mean, offset, textcoords="offset points", color=f"C{i}")
     axes.set(xlabel="forgetting: change of loss on WikiText-2", ylabel="test loss on GSM8K")
+    # The good rates crowd together, and the bad ones lie far out.
+    axes.set_xscale("symlog", linthresh=0.1, linscale=2)
+    axes.set_xticks(ticks := [-0.05, 0, 0.05, 0.1, 0.2, 0.4], list(map(str, ticks)))
     axes.margins(0.1)
     axes.grid(alpha=0.3)
     axes.legend()
