@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import groupshuffle as gs
 from groupshuffle._experiments.procrustes import Problem, compare
-from groupshuffle._factor.sweeps import best_blocks
+from groupshuffle._factor.search.sweeps import best_blocks
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from groupshuffle._factor.approximation import Progress, nearest
-from groupshuffle._factor.coupling import Coupling
+from groupshuffle._factor.search.coupling import Coupling
 from groupshuffle._layout import Share
 from groupshuffle._manifold.geometry import Pair
 from groupshuffle._manifold.groups import random_blocks

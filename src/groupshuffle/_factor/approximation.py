@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import torch
 
-from groupshuffle._factor.coupling import Coupling
 from groupshuffle._factor.inputs import as_matrix, norm, widened
-from groupshuffle._factor.polishing import Iterate
-from groupshuffle._factor.search import Search
+from groupshuffle._factor.search.coupling import Coupling
+from groupshuffle._factor.search.polishing import Iterate
+from groupshuffle._factor.search.starts import Search
 from groupshuffle._kernels.precision import full_precision
 from groupshuffle._layout import BlockSize, Indices, Share, positive_int
 from groupshuffle._modules.orthogonal import GSOrthogonal

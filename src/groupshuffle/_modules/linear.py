@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from groupshuffle._factor.inputs import as_matrix, as_tensor
-from groupshuffle._factor.projection import plan_two_factors, project
+from groupshuffle._factor.matrix.projection import plan_two_factors, project
 from groupshuffle._layout import Indices, positive_int
 from groupshuffle._manifold.groups import Device
 

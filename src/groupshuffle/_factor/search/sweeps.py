@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.coupling import Coupling, Pair, dot
+from groupshuffle._factor.search.coupling import Coupling, Pair, dot
 from groupshuffle._kernels.blocks import eye_like, frobenius, polish
 
 BISECTIONS = 55

@@ -9,10 +9,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.coupling import Coupling, Pair
-from groupshuffle._factor.determinants import cancel_determinants
-from groupshuffle._factor.polishing import Iterate, evaluate, polishing_iterates, score_resolution
-from groupshuffle._factor.sweeps import polar_sweep, relaxed_sweeps, spectral_iterates
+from groupshuffle._factor.search.coupling import Coupling, Pair
+from groupshuffle._factor.search.determinants import cancel_determinants
+from groupshuffle._factor.search.polishing import (
+    Iterate,
+    evaluate,
+    polishing_iterates,
+    score_resolution,
+)
+from groupshuffle._factor.search.sweeps import polar_sweep, relaxed_sweeps, spectral_iterates
 from groupshuffle._kernels.blocks import polar_factor
 
 RELAXED_SWEEPS = 30

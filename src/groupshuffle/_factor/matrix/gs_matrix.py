@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from groupshuffle._factor.inputs import as_matrix, as_tensor
-from groupshuffle._factor.projection import plan_two_factors, project
-from groupshuffle._factor.storage import read_factors, write_factors
+from groupshuffle._factor.matrix.projection import plan_two_factors, project
+from groupshuffle._factor.matrix.storage import read_factors, write_factors
 from groupshuffle._factor.wiring import Wiring
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.coupling import Coupling, Pair, dot
+from groupshuffle._factor.search.coupling import Coupling, Pair, dot
 from groupshuffle._kernels.blocks import rotation, skew, traceless, unit_determinant
 
 MEMORY = 8

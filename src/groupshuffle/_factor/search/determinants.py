@@ -13,7 +13,7 @@ from collections import Counter
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.coupling import Coupling, Pair
+from groupshuffle._factor.search.coupling import Coupling, Pair
 from groupshuffle._kernels.blocks import frobenius
 
 Equation = tuple[dict[int, int], float]  # sum(coefficient * unknown) = value, modulo 1

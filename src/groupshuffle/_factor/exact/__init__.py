@@ -1,0 +1,1 @@
+"""Exact factorisations into orthogonal or unitary blocks."""
