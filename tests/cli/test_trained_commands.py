@@ -177,6 +177,6 @@ def test_version_1_files_open_and_newer_ones_do_not(tmp_path):
     assert Task.load(folder) == Task("org/model", Labels(("no", "yes")), 256, 1, ("text",))
     assert read_json(folder / "metrics.json")["history"]["evaluations"][-1]["accuracy"] == 0.5
     stored = json.loads((folder / "task.json").read_text())
-    (tmp_path / "task.json").write_text(json.dumps(stored | {"format_version": 2}))
-    with pytest.raises(ValueError, match="format version 2"):
+    (tmp_path / "task.json").write_text(json.dumps(stored | {"format_version": 3}))
+    with pytest.raises(ValueError, match="format version 3"):
         Task.load(tmp_path)

@@ -9,6 +9,7 @@ from groupshuffle._training.files import read_json, write_json
 
 ADAPTER_FILE = "adapter_config.json"
 TASK_FILE = "task.json"
+TASK_VERSION = 2
 METRICS_FILE = "metrics.json"
 METRICS_VERSION = 2
 CURVE_FILE = "learning_curve.png"
@@ -17,13 +18,17 @@ CHECKPOINT_FILE = "checkpoint.safetensors"
 
 @dataclass(frozen=True)
 class Task:
-    """`labels` is None for a language model. `text_columns` is empty if the file had no header."""
+    """`labels` is None for a language model. `text_columns` is empty if the file had no header.
+
+    With `chat`, prompts go through the chat template.
+    """
 
     model: str
     labels: Labels | None
     max_length: int
     text_count: int = 1
     text_columns: tuple[str, ...] = ()
+    chat: bool = False
 
     @property
     def kind(self) -> str:
@@ -33,12 +38,12 @@ class Task:
 
     def describe(self) -> str:
         if self.labels is None:
-            return "a causal language model"
+            return "a chat model" if self.chat else "a causal language model"
         return f"{self.labels} on {'pairs of' if self.text_count == 2 else 'single'} texts"
 
     def save(self, folder: Path) -> None:
         content = {**vars(self), "kind": self.kind, "labels": self.labels and vars(self.labels)}
-        write_json(folder / TASK_FILE, content)
+        write_json(folder / TASK_FILE, content, TASK_VERSION)
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -48,15 +53,16 @@ class Task:
                 f"{folder} has no {TASK_FILE}; give the --out folder of a finished "
                 "`groupshuffle finetune`"
             )
-        stored = read_json(path)
+        stored = read_json(path, TASK_VERSION)
         try:
             labels = stored["labels"]
             return cls(
                 str(stored["model"]),
-                labels and Labels(tuple(labels["classes"]), labels["mean"], labels["std"]),
+                labels and Labels(**labels | {"classes": tuple(labels["classes"])}),
                 int(stored["max_length"]),
                 int(stored["text_count"]),
                 tuple(stored["text_columns"]),
+                bool(stored.get("chat")),
             )
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} is malformed ({error!r})") from None
