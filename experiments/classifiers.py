@@ -3,7 +3,7 @@
 import csv
 import json
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -105,18 +105,13 @@ def _examples(data: Path, task: Task) -> tuple[Examples, Examples, Examples | No
     test = ExampleReader().read(str(data / task.test), like=training)
     if task.rows:
         order = np.random.default_rng(0).permutation(len(training.targets))
-        training = _select(training, order[: task.rows])
+        training = training.select(order[: task.rows])
     if task.spare is None:
         return training, test, None
     spare, seen = ExampleReader().read(str(data / task.spare), training), set(training.texts[0])
     order = np.random.default_rng(1).permutation(len(spare.targets))
     unseen = [row for row in order if spare.texts[0][row] not in seen]
-    return training, test, _select(spare, unseen[:CHOOSING_ROWS])
-
-
-def _select(examples: Examples, rows: Any) -> Examples:
-    texts = [[column[row] for row in rows] for column in examples.texts]
-    return replace(examples, texts=texts, targets=[examples.targets[row] for row in rows])
+    return training, test, spare.select(unseen[:CHOOSING_ROWS])
 
 
 def _score(scores: dict[str, float]) -> float:

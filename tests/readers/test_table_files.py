@@ -6,8 +6,8 @@ import unicodedata
 import pytest
 
 from groupshuffle._readers import text as text_module
+from groupshuffle._readers.delimited import Dialect
 from groupshuffle._readers.examples import ExampleReader
-from groupshuffle._readers.tables import Dialect
 
 TEXTS = ["A fine, warm film", 'The café was "awful"', "Long; dull", '"Naïve" – it’s so', "no way"]
 SCORES = [4.5, 0.25, 1.0, 3.75, 2.0]
@@ -88,7 +88,7 @@ def test_stray_quotes_in_tsv_swallow_no_rows(read):
 
 def test_a_first_row_of_data_is_not_taken_for_a_header(read):
     examples = read("how are you,question\nit is late,comment\nwho is it,question\n")
-    assert examples.targets == [1, 0, 1]
+    assert examples.targets.tolist() == [1, 0, 1]
 
 
 def test_what_is_skipped_or_assumed_is_said(read, caplog):
@@ -159,13 +159,13 @@ def test_overrides_settle_what_is_ambiguous(read):
     assert len(read("one thing,red\nand so,blue\n", dialect=Dialect(header=False)).targets) == 2
     thousands = "text\tscore\na\t1,234\nb\t2\nc\t3\n"
     assert scores(read(thousands, dialect=Dialect(decimal="."))) == pytest.approx([1234, 2, 3])
-    assert read("text,label\na,1\nb,0\n", kind="regression").targets == [1, -1]
+    assert read("text,label\na,1\nb,0\n", kind="regression").targets.tolist() == [1, -1]
 
 
 def test_evaluation_labels_are_those_of_the_training_file(read):
     training = read("text,label\na,Yes\nb,no\nc,Yes\nd,YES \n")
     assert training.labels.classes == ("no", "Yes")
-    assert read("Label;Text\nNO;x\nyes;y\n", "dev.csv", training).targets == [0, 1]
+    assert read("Label;Text\nNO;x\nyes;y\n", "dev.csv", training).targets.tolist() == [0, 1]
     with pytest.raises(ValueError, match=r"dev.csv, line 3: the label 'maybe' is not in the train"):
         read("text,label\nx,no\ny,maybe\n", "dev.csv", training)
     assert read("text,label\na,10.0\nb,9\nc,10\nd,2\n").labels.classes == ("2", "9", "10")

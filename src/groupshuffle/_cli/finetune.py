@@ -4,8 +4,7 @@ import argparse
 from pathlib import Path
 
 from groupshuffle._cli import options
-from groupshuffle._readers.examples import ExampleReader
-from groupshuffle._readers.tables import Dialect
+from groupshuffle._readers.delimited import Dialect
 from groupshuffle._training.task import ADAPTER_FILE, CHECKPOINT_FILE, CURVE_FILE, METRICS_FILE
 
 HELP = "Train a GS adapter for classification, regression or a causal language model."
@@ -20,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--forgetting-text", metavar="FILE", help="report how a language model's loss on it changes"
     )
     add("--out", required=True, type=Path, metavar="DIR", help="repeat a command to resume in it")
-    add("--task", choices=("classification", "regression", "causal"), help="default: detected")
+    add("--task", choices=options.TASKS, help="default: detected")
     options.add_overwrite_argument(parser)
     options.add_dtype_argument(parser)
     options.add_device_argument(parser)
@@ -50,13 +49,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check_folder(args.out, args.overwrite)
-    reader = ExampleReader(options.dialect(args), args.task, args.text_column, args.label_column)
+    reader = options.example_reader(args)
     training = reader.read(args.train)
     evaluation = reader.read(args.eval, like=training) if args.eval else None
     general = None
     if args.forgetting_text:
         if training.labels is not None:
             raise ValueError(f"--forgetting-text is for language models; {args.train} has labels")
+        from groupshuffle._readers.examples import ExampleReader
+
         general = ExampleReader(Dialect(args.encoding), "causal").read(args.forgetting_text)
 
     options.require_finetuning()

@@ -6,10 +6,16 @@ import math
 import os
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from groupshuffle._extras import require
-from groupshuffle._readers.tables import Dialect
+from groupshuffle._readers.delimited import Dialect
 from groupshuffle._training.task import ADAPTER_FILE, CHECKPOINT_FILE
+
+if TYPE_CHECKING:
+    from groupshuffle._readers.examples import ExampleReader
+
+TASKS = ("classification", "multi-label", "regression", "causal")
 
 _FINETUNE_MODULES = ("transformers", "peft", "safetensors", "scipy", "matplotlib", "tqdm")
 
@@ -81,6 +87,14 @@ def add_file_arguments(parser: argparse.ArgumentParser, labelled: bool) -> None:
 def dialect(args: argparse.Namespace) -> Dialect:
     decimal = {"point": ".", "comma": ",", None: None}[getattr(args, "decimal", None)]
     return Dialect(args.encoding, args.delimiter, args.header, decimal)
+
+
+def example_reader(args: argparse.Namespace) -> "ExampleReader":
+    """The reader that `--task` and the flags of `add_file_arguments` describe."""
+    require("pyarrow", extra="finetune")
+    from groupshuffle._readers.examples import ExampleReader
+
+    return ExampleReader(dialect(args), args.task, args.text_column, args.label_column)
 
 
 def add_device_argument(parser: argparse.ArgumentParser) -> None:

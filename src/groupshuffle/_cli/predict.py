@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 from groupshuffle._cli import options
-from groupshuffle._training.predictions import read_inputs, write_delimited, write_predictions
 
 HELP = "Label the rows of a file, or continue its prompts, with a fine-tuned model."
 
@@ -34,6 +33,7 @@ def run(args: argparse.Namespace) -> None:
 
     options.require_finetuning()
     from groupshuffle._training import trained
+    from groupshuffle._training.predictions import read_inputs, write_delimited, write_predictions
     from groupshuffle._training.processes import Process, pick_device
 
     process = Process(pick_device(args.device))

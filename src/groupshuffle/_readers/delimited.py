@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from groupshuffle._readers.names import plain
@@ -15,6 +16,16 @@ MAX_TITLE_ROWS = 20
 # In order of preference: the last is the likeliest to be mere punctuation.
 _DELIMITERS = "\t;|,"
 _SAMPLE_LINES = 200
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user says about a file; None leaves a choice to detection."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    header: bool | None = None
+    decimal: str | None = None
 
 
 class Record(NamedTuple):

@@ -4,35 +4,81 @@ import hashlib
 import json
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
 
 from groupshuffle._readers import columns
+from groupshuffle._readers.chats import Chat, Chats
 from groupshuffle._readers.labels import Labels, learn_labels, read_targets
 from groupshuffle._readers.names import plain
+from groupshuffle._readers.strings import Texts
 from groupshuffle._readers.tables import Dialect, Table, is_prose, parse_table
 from groupshuffle._readers.text import read_text
 
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Examples:
-    """One list of texts per column, with their targets.
+    """One column per text, with the targets; or else chats.
 
-    For a language model `labels` is None, and the columns are documents, or prompts and
-    completions. `column_names` and `label_name` are empty for a file without a header.
+    `targets` holds class indices, standardised numbers, or for multi-label a row of booleans for
+    each example. For a language model it is empty and `labels` is None; the columns are then
+    documents, or prompts and completions, and there are none if there are `chats`.
+    `column_names` and `label_name` are empty for a file without a header.
     """
 
     path: str
-    texts: list[list[str]]
-    targets: list[float]
+    texts: Sequence[Sequence[str]]
+    targets: np.ndarray = field(default_factory=lambda: np.empty(0))
     labels: Labels | None = None
     column_names: tuple[str, ...] = ()
     label_name: str = ""
+    chats: Sequence[Chat] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "texts", [Texts(column) for column in self.texts])
+        object.__setattr__(self, "targets", np.asarray(self.targets))
+
+    def __len__(self) -> int:
+        return len(self.texts[0] if self.chats is None else self.chats)
+
+    def select(self, rows: Sequence[int] | np.ndarray) -> Self:
+        chats = self.chats
+        if chats is not None:
+            chats = chats.select(rows) if isinstance(chats, Chats) else [chats[i] for i in rows]
+        return replace(
+            self,
+            texts=[Texts(column).select(rows) for column in self.texts],
+            targets=self.targets[np.asarray(rows, np.int64)] if self.targets.size else self.targets,
+            chats=chats,
+        )
 
     def digest(self) -> str:
-        """Identify the content, however the file spelled it."""
-        return hashlib.sha256(json.dumps([self.texts, self.targets]).encode()).hexdigest()[:16]
+        """Identify the content, however the file spelled it. Checkpoints resume by this.
+
+        It is the hash of `json.dumps([texts, targets])`, with the chats if any as a third item.
+        """
+        digest = hashlib.sha256()
+
+        def add(opening: str, values: Any) -> None:
+            digest.update(f"{opening}[".encode())
+            for start in range(0, len(values), 1024):
+                part = values[start : start + 1024]
+                text = json.dumps(part.tolist() if isinstance(part, np.ndarray) else part)[1:-1]
+                digest.update((f", {text}" if start else text).encode())
+            digest.update(b"]")
+
+        digest.update(b"[[")
+        for i, column in enumerate(self.texts):
+            add(", " if i else "", column)
+        add("], ", self.targets)
+        if self.chats is not None:
+            add(", ", self.chats)
+        digest.update(b"]")
+        return digest.hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -55,7 +101,7 @@ class ExampleReader:
             if not text.strip():
                 raise ValueError(f"{path} is empty")
             _log.info(f"{path}: {len(text):,} characters of plain text for a language model")
-            return Examples(path, [[text.rstrip() + "\n"]], [])
+            return Examples(path, [[text.rstrip() + "\n"]])
         known = [*like.column_names, like.label_name] if like else []
         table = parse_table(path, text, dialect, [*wanted, *filter(None, known)])
         if causal or (undecided and not self.label_column and _is_corpus(table)):
@@ -70,7 +116,7 @@ class ExampleReader:
             f"{'text' if len(chosen) == 1 else 'prompt and completion'} "
             f"{columns.show_columns(table, chosen)}"
         )
-        return Examples(table.path, texts, [], column_names=_names(table, chosen))
+        return Examples(table.path, texts, column_names=_names(table, chosen))
 
     def _read_labelled(self, table: Table, like: Examples | None) -> Examples:
         reader = self
@@ -87,7 +133,7 @@ class ExampleReader:
         label = columns.label_column(table, chosen, reader.label_column)
         labels = (like and like.labels) or learn_labels(table, label, self.kind)
         texts = columns.read_texts(table, chosen)
-        targets = read_targets(table, label, labels)
+        targets = np.array(read_targets(table, label, labels))
         _log.info(
             f"{table.path}: {len(targets):,} rows; text {columns.show_columns(table, chosen)}; "
             f"label {columns.show_columns(table, [label])}" + ("" if like else f"; {labels}")

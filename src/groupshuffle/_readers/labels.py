@@ -20,17 +20,22 @@ _MAX_OBVIOUS_CLASSES = 20
 
 @dataclass(frozen=True)
 class Labels:
-    """The class names in the order of the model's outputs, or else the scale of a regression."""
+    """The class names in the order of the model's outputs, or else the scale of a regression.
+
+    With `multiple`, a row has any number of the classes.
+    """
 
     classes: tuple[str, ...] = ()
     mean: float = 0.0
     std: float = 1.0
+    multiple: bool = False
 
     def __str__(self) -> str:
         if not self.classes:
             return f"regression (mean {self.mean:.4g}, standard deviation {self.std:.4g})"
         more = ", ..." if len(self.classes) > 10 else ""
-        return f"{len(self.classes)} classes ({', '.join(self.classes[:10])}{more})"
+        kind = "multi-label classes" if self.multiple else "classes"
+        return f"{len(self.classes)} {kind} ({', '.join(self.classes[:10])}{more})"
 
 
 def learn_labels(table: Table, column: int, kind: str | None = None) -> Labels:

@@ -10,6 +10,7 @@ from typing import Any
 from groupshuffle._readers.delimited import (
     MAX_FIELD_CHARACTERS,
     MAX_TITLE_ROWS,
+    Dialect,
     Record,
     count_names,
     find_delimiter,
@@ -23,16 +24,6 @@ _log = logging.getLogger(__name__)
 _JSON_START = re.compile(r'\s*\[?\s*\{\s*"')
 _JSON_GAP = re.compile(r"[\s,\[\]\ufeff]*")
 _SURROGATE = re.compile("[\ud800-\udfff]")
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What the user says about a file; None leaves a choice to detection."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    header: bool | None = None
-    decimal: str | None = None
 
 
 @dataclass

@@ -109,7 +109,7 @@ def _encode_labelled(examples: Examples, tokenizer: Any, max_length: int) -> Dat
                 tokens.append(tokenizer.pad_token_id)
         for name, rows in encoded.items():
             inputs.setdefault(name, []).extend(np.array(row, dtype=np.int32) for row in rows)
-    return Dataset(inputs, list(examples.targets), tokenizer.pad_token_id, truncated)
+    return Dataset(inputs, examples.targets.tolist(), tokenizer.pad_token_id, truncated)
 
 
 def prompt_tokens(tokenizer: Any, prompt: str) -> list[int]:

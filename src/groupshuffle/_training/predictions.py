@@ -48,7 +48,7 @@ def read_inputs(
         )
     texts = columns.read_texts(table, chosen, strip=task.labels is not None)
     _log.info(f"{path}: {len(table.records):,} rows; text {columns.show_columns(table, chosen)}")
-    return table, Examples(path, texts, [], task.labels)
+    return table, Examples(path, texts, labels=task.labels)
 
 
 def write_predictions(table: Table, answers: dict[str, list[Any]], out: Path) -> None:

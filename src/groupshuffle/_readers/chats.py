@@ -1,0 +1,46 @@
+"""Conversations, made one at a time from columns of text."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+
+from groupshuffle._readers.strings import Texts
+
+Message = dict[str, Any]
+
+
+class Chat(NamedTuple):
+    """Messages with a `role` and a `content`. The assistant's from `first_learned` on are learned.
+
+    A prompt for `predict` has no answer yet, so its `first_learned` is its length.
+    """
+
+    messages: list[Message]
+    first_learned: int = 0
+    tools: list[dict[str, Any]] | None = None
+
+
+class Chats(Sequence[Chat]):
+    """One chat for each row, which `build` makes of the row's cells. Slices are lists."""
+
+    def __init__(self, columns: Sequence[Texts], build: Callable[..., Chat]) -> None:
+        self._columns, self._build = columns, build
+
+    def __len__(self) -> int:
+        return len(self._columns[0])
+
+    @overload
+    def __getitem__(self, index: int) -> Chat: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Chat]: ...
+    def __getitem__(self, index: int | slice) -> Chat | list[Chat]:
+        if isinstance(index, slice):
+            return list(map(self._build, *(column[index] for column in self._columns)))
+        return self._build(*(column[index] for column in self._columns))
+
+    def __iter__(self) -> Iterator[Chat]:
+        return map(self._build, *self._columns)
+
+    def select(self, rows: Sequence[int] | np.ndarray) -> "Chats":
+        return Chats([column.select(rows) for column in self._columns], self._build)
