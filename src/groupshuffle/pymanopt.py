@@ -10,8 +10,8 @@ from torch import Tensor
 from groupshuffle._extras import require
 from groupshuffle._layout import BlockSize
 from groupshuffle._manifold.geometry import Blocks
-from groupshuffle._manifold.hessian import hessian
 from groupshuffle._manifold.manifold import GSManifold
+from groupshuffle._manifold.tangent.hessian import hessian
 
 if TYPE_CHECKING:
     import numpy as np

@@ -4,7 +4,7 @@ import torch
 from oracle import GROUPS, LAYOUTS, RETRACTIONS, Oracle, assert_close, case, random_case
 
 import groupshuffle as gs
-from groupshuffle._manifold import equations
+from groupshuffle._manifold.tangent import equations
 
 grid = pytest.mark.parametrize(
     ("layout", "group"), [(layout, group) for layout in LAYOUTS for group in GROUPS]

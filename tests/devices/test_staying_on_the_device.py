@@ -13,7 +13,7 @@ from torch import nn
 
 import groupshuffle as gs
 from groupshuffle._kernels import blocks, native
-from groupshuffle._manifold import equations
+from groupshuffle._manifold.tangent import equations
 from groupshuffle.optim import RiemannianAdam, RiemannianMuon, RiemannianSGD
 
 OPTIMIZERS = {

@@ -21,7 +21,7 @@ from groupshuffle._kernels.blocks import (
 )
 from groupshuffle._layout import Layout
 from groupshuffle._layout.permutations import building_constants
-from groupshuffle._manifold.equations import add_at, normal_equations
+from groupshuffle._manifold.tangent.equations import add_at, normal_equations
 
 Blocks = tuple[Tensor, ...]
 Pair = tuple[Tensor, Tensor]

@@ -10,8 +10,7 @@ from torch import Tensor
 from groupshuffle._kernels.blocks import RETRACTIONS, skew
 from groupshuffle._kernels.precision import full_precision
 from groupshuffle._layout import BlockSize, Indices, Share, make_layout
-from groupshuffle._manifold import ambient, geodesics, logarithm
-from groupshuffle._manifold.equations import dimension
+from groupshuffle._manifold.geodesics import exponential, logarithm
 from groupshuffle._manifold.geometry import Pair, PairGeometry, between
 from groupshuffle._manifold.groups import (
     GROUPS,
@@ -22,6 +21,8 @@ from groupshuffle._manifold.groups import (
     membership_fault,
     random_blocks,
 )
+from groupshuffle._manifold.tangent import ambient
+from groupshuffle._manifold.tangent.equations import dimension
 
 
 class GSManifold:
@@ -182,7 +183,7 @@ class GSManifold:
         """
         x = self._pair(x, "x")
         with full_precision(x[0].device):
-            return geodesics.exp(self._geometry, x, self._pair(v, "v", x))
+            return exponential.exp(self._geometry, x, self._pair(v, "v", x))
 
     def log(self, x: Sequence[Tensor], y: Sequence[Tensor]) -> Pair:
         """A tangent vector v with exp(x, v) the same matrix as `y`, whatever factors `y` has.

@@ -14,8 +14,8 @@ from groupshuffle._kernels.native_step import Equations, Side
 from groupshuffle._kernels.tracing import runs_eagerly
 from groupshuffle._layout import Layout
 from groupshuffle._layout.permutations import building_constants
-from groupshuffle._manifold.equations import normal_equations
 from groupshuffle._manifold.geometry import FactorGeometry, Geometry, PairGeometry
+from groupshuffle._manifold.tangent.equations import normal_equations
 from groupshuffle.optim._batches import Layer
 from groupshuffle.optim._rules import AdamRule, MuonRule, Rule, SGDRule
 

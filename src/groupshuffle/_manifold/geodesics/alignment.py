@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from groupshuffle._kernels.blocks import determinant_sign, eye_like, polar_factor, spectrum
-from groupshuffle._manifold.equations import NormalEquations, gauge_traces, normal_equations
 from groupshuffle._manifold.geometry import Blocks, Pair, PairGeometry
+from groupshuffle._manifold.tangent.equations import NormalEquations, gauge_traces, normal_equations
 
 _MOST_CHOICES = 10  # Up to 2**10 choices of signs are compared by their true lengths.
 _MOST_COMPARED = 2**20  # Entries, over all of those choices.

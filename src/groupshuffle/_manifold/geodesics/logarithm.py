@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from groupshuffle._kernels.blocks import eye_like, polar_factor, skew, spectrum, traceless, zero_sum
-from groupshuffle._manifold.alignment import align, nearest_factors
-from groupshuffle._manifold.geodesics import block_exp, rotations_along
+from groupshuffle._manifold.geodesics.alignment import align, nearest_factors
+from groupshuffle._manifold.geodesics.exponential import block_exp, rotations_along
 from groupshuffle._manifold.geometry import Blocks, Pair, PairGeometry, between, dot
 
 _SEGMENTS = 12

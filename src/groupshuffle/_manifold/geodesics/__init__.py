@@ -1,0 +1,1 @@
+"""Shortest paths: the exponential map, and the logarithm with its choice of factors."""

@@ -1,0 +1,1 @@
+"""The tangent space: its normal equations, its dense matrices, and the Hessian."""
