@@ -29,7 +29,9 @@ class Grid(NamedTuple):
         outputs, widths = torch.tensor(first).T
         heights, inputs = torch.tensor(second).T
         cells = torch.repeat_interleave(inputs)[permutation] * len(widths)
-        ranks = (cells + torch.repeat_interleave(outputs)).bincount(minlength=len(first) * len(second))
+        ranks = (cells + torch.repeat_interleave(outputs)).bincount(
+            minlength=len(first) * len(second)
+        )
         return cls(heights, widths, ranks.view(len(second), len(first)))
 
     @property
@@ -51,7 +53,9 @@ def members(labels: Tensor) -> Tensor:
     """The indices of each group in a row, filled up with `len(labels)`."""
     sizes = labels.bincount()
     inside = torch.arange(int(sizes.max())) < sizes[:, None]
-    return torch.full(inside.shape, len(labels)).masked_scatter_(inside, labels.argsort(stable=True))
+    return torch.full(inside.shape, len(labels)).masked_scatter_(
+        inside, labels.argsort(stable=True)
+    )
 
 
 def strips(matrix: Tensor, rows: Tensor) -> Tensor:

@@ -1,19 +1,15 @@
-"""What `groupshuffle approx` does with a matrix: choose a layout, fit it, and draw the result."""
+"""What `groupshuffle approx` does with a matrix: choose a layout, and fit it."""
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from groupshuffle._extras import require
 from groupshuffle._factor import GSMatrix, nearest
 from groupshuffle._factor.inputs import norm, widened
 from groupshuffle._layout import divisors, invert_permutation
-
-MAX_DRAWN = 1024  # pixels along a side
 
 
 class Approximation(NamedTuple):
@@ -76,34 +72,3 @@ def fit_general(matrix: Tensor, block_size: tuple[int, int], inner: int | None) 
     best = fits[errors.index(min(errors))]
     error = min(errors) / (norm(widened(matrix)) or 1.0)
     return Approximation(best, error, best.num_parameters, "the optimum for this layout, by SVD")
-
-
-def draw(matrix: Tensor, result: Approximation, path: Path) -> None:
-    """Save the matrix, its approximation and their difference side by side, on one scale."""
-    figure = require("matplotlib.figure", extra="approx").Figure((13, 4.4), layout="constrained")
-    dense = result.matrix.dense()
-    panels = {
-        "matrix": matrix,
-        f"approximation, {result.parameters:,} parameters": dense,
-        f"difference, relative error {result.relative_error:.3g}": matrix - dense,
-    }
-    rows, columns = matrix.shape
-    sample = (slice(None, None, -(-rows // MAX_DRAWN)), slice(None, None, -(-columns // MAX_DRAWN)))
-    # A few outliers must not wash out everything else.
-    sizes = matrix[sample].abs()
-    limit = float(sizes.quantile(0.995)) or float(sizes.max()) or 1.0
-    colours = ("viridis", 0.0) if dense.is_complex() else ("RdBu_r", -limit)
-    for axes, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        shown = values[sample].abs() if dense.is_complex() else values[sample]
-        image = axes.imshow(
-            shown.numpy(),
-            cmap=colours[0],
-            vmin=colours[1],
-            vmax=limit,
-            aspect="auto",
-            extent=(0, columns, rows, 0),
-            interpolation="nearest",
-        )
-        axes.set_title(title)
-    figure.colorbar(image, ax=figure.axes, label="modulus" if dense.is_complex() else "entry")
-    figure.savefig(path, dpi=100)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from groupshuffle._extras import require
 from groupshuffle._factor.inputs import as_tensor
-from groupshuffle._readers.matrix_text import parse_matrix
+from groupshuffle._readers.matrices.text import parse_matrix
 from groupshuffle._readers.tables import Dialect
 from groupshuffle._readers.text import read_text
 

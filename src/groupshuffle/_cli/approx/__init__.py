@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
     kind = _requested_fit(args)
     _check_outputs(args)
 
-    from groupshuffle._experiments import approximation
+    from groupshuffle._cli.approx import fitting, picture
     from groupshuffle._readers.matrices import read_matrix
 
     matrix = read_matrix(args.file, args.tensor, options.dialect(args))
@@ -67,9 +67,9 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--inner {args.inner} is more than the matrix has entries")
     reason = ""
     if kind is None:
-        kind = "orthogonal" if approximation.is_orthogonal(matrix) else "general"
+        kind = "orthogonal" if fitting.is_orthogonal(matrix) else "general"
         reason = f", as the matrix is {'' if kind == 'orthogonal' else 'not '}orthogonal"
-    sizes = args.block_size or approximation.choose_block_sizes(rows, columns)
+    sizes = args.block_size or fitting.choose_block_sizes(rows, columns)
     sizes = (sizes, sizes) if isinstance(sizes, int) else sizes
     if not args.block_size and sum(sizes) >= max(rows, columns):
         _log.warning(f"{rows} x {columns} has too few divisors for blocks that save parameters")
@@ -79,10 +79,10 @@ def run(args: argparse.Namespace) -> None:
     began = time.perf_counter()
     if kind == "orthogonal":
         group = args.group or ("U" if matrix.is_complex() else "O")
-        result = approximation.fit_orthogonal(matrix, sizes, group, args.share)
+        result = fitting.fit_orthogonal(matrix, sizes, group, args.share)
         kind += f" (group {group}{f', sharing {args.share}' if args.share else ''})"
     else:
-        result = approximation.fit_general(matrix, sizes, args.inner)
+        result = fitting.fit_general(matrix, sizes, args.inner)
     seconds = time.perf_counter() - began
 
     blocks = (f"{len(b)} of {b.shape[1]} x {b.shape[2]}" for b in result.matrix.factors)
@@ -100,7 +100,7 @@ def run(args: argparse.Namespace) -> None:
         result.matrix.save(args.out)
         print(f"{'factors':<16}{args.out}; read them with groupshuffle.GSMatrix.load")
     if args.plot:
-        approximation.draw(matrix, result, args.plot)
+        picture.draw(matrix, result, args.plot)
         print(f"{'picture':<16}{args.plot}")
 
 
