@@ -178,7 +178,7 @@ def test_collapse_means_no_better_than_one_answer(loss, matthews, collapsed):
     assert has_collapsed(History([0.7, loss]), holdout, balanced) is collapsed
 
 
-@pytest.mark.parametrize(("name", "cells"), [("paper-optimisers", 8 * 3), ("paper-blocks", 4 * 20)])
+@pytest.mark.parametrize(("name", "cells"), [("paper-optimisers", 8 * 5), ("paper-blocks", 4 * 20)])
 def test_the_presets_plan_every_cell_of_the_papers_tables(roberta, data, tmp_path, name, cells):
     _, plan = planned(PRESETS[name], roberta, data, tmp_path)
     assert len(plan) == cells
@@ -192,10 +192,14 @@ def test_the_presets_plan_every_cell_of_the_papers_tables(roberta, data, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("flags", "runs"), [(("paper-optimisers",), 24), (("paper-blocks", "--tasks", "MRPC"), 20)]
+    ("flags", "runs"),
+    [
+        (("paper-optimisers", "--methods", "cayley-sgd-l2", "cayley-adam-l2"), 16),
+        (("paper-blocks", "--tasks", "MRPC"), 20),
+    ],
 )
 def test_the_presets_run_on_a_tiny_roberta(roberta, data, tmp_path, flags, runs):
-    grids = "--grid", "riemannian-sgd=0.01", "cayley-sgd=0.01", "cayley-adamw=0.001"
+    grids = "--grid", "riemannian-sgd=0.01", "cayley-sgd-l2=0.01", "cayley-adam-l2=0.001"
     short = "--epochs", 1, "--seeds", 0, "--max-rows", 8, *grids
     succeed(
         "glue", "--model", roberta, "--data", data, "--out", tmp_path, *short, "--preset", *flags

@@ -8,7 +8,7 @@ from typing import Any
 
 import peft
 import torch
-from torch.optim import SGD, AdamW, Optimizer
+from torch.optim import SGD, Adam, AdamW, Optimizer
 
 from groupshuffle import GSOrthogonal, optim
 from groupshuffle._layout import divisors
@@ -16,6 +16,9 @@ from groupshuffle.peft import GSConfig
 
 MOMENTUM = 0.9
 EUCLIDEAN_LR = 1e-3
+# The paper regularises its Cayley baselines and does not say how. Ours adds PENALTY / 2 · |K|² to
+# the loss, for blocks cayley(K − Kᵀ). Stored runs name only the method: rename it if this changes.
+PENALTY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,15 @@ def _sgd(parameters: list[Any], lr: float) -> Optimizer:
     return SGD(parameters, lr, momentum=MOMENTUM)
 
 
+def _penalised_sgd(parameters: list[Any], lr: float) -> Optimizer:
+    return SGD(parameters, lr, momentum=MOMENTUM, weight_decay=PENALTY)
+
+
+def _penalised_adam(parameters: list[Any], lr: float) -> Optimizer:
+    """Adam adds its decay to the gradient, as a penalty does. AdamW's belongs to no loss."""
+    return Adam(parameters, lr, weight_decay=PENALTY, fused=True)
+
+
 def _riemannian_sgd(parameters: list[Any], lr: float) -> Optimizer:
     return optim.RiemannianSGD(parameters, lr, momentum=MOMENTUM)
 
@@ -85,6 +97,9 @@ METHODS = {
     ),
     "muon-no-decay": Method("riemannian", _beside_adamw(optim.RiemannianMuon), (2e-3, 4e-3, 8e-3)),
     "cayley-adamw-decay": Method("cayley", _beside_adamw(_decaying_adamw), (1e-3, 2e-3, 4e-3)),
+    # The regularised baselines of the paper's presets.
+    "cayley-sgd-l2": Method("cayley", _beside_adamw(_penalised_sgd), (0.05, 0.1, 0.2)),
+    "cayley-adam-l2": Method("cayley", _beside_adamw(_penalised_adam), (5e-4, 1e-3, 2e-3)),
 }
 
 

@@ -14,6 +14,7 @@ METRICS = {
     "STS-B": "pearson",
 }
 METHOD_NAMES = ("gs", "riemannian-sgd", "cayley-sgd", "cayley-adamw", "lora", "oft")
+_REGULARISED = ("cayley-sgd-l2", "cayley-adam-l2")
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,10 @@ def _paper(**table: Any) -> Protocol:
     # Factorization". docs/glue.md gives the source of every setting.
     return Protocol(
         model="FacebookAI/roberta-base",
-        grids={name: _SGD_GRID if "sgd" in name else _ADAMW_GRID for name in METHOD_NAMES},
+        grids={
+            name: _SGD_GRID if "sgd" in name else _ADAMW_GRID
+            for name in METHOD_NAMES + _REGULARISED
+        },
         retraction="newton-schulz",
         epochs=_by_task(5, 2, 5, 9, 4, 34, 14, 11),
         max_length=_by_task(256, 128, 64, 320, 512, 320, 320, 128),
@@ -64,7 +68,8 @@ def _paper(**table: Any) -> Protocol:
 PRESETS = {
     "paper-optimisers": _paper(
         tasks=tuple(METRICS),
-        methods=("cayley-sgd", "cayley-adamw", "riemannian-sgd"),
+        # The regulariser is our guess, so the Cayley baselines run both with and without it.
+        methods=("cayley-sgd", "cayley-adamw", "riemannian-sgd", *_REGULARISED),
         block_sizes=(8,),
     ),
     "paper-blocks": _paper(
