@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from groupshuffle import optim
-    from groupshuffle._factor import GSMatrix, cs_decompose, nearest, orthogonalize
+    from groupshuffle._factor import (
+        GSMatrix,
+        cs_decompose,
+        modified_qr,
+        modified_rq,
+        nearest,
+        orthogonalize,
+    )
     from groupshuffle._kernels.native import backend
     from groupshuffle._layout import perfect_shuffle
     from groupshuffle._manifold.manifold import GSManifold
@@ -24,6 +31,8 @@ __all__ = [
     "backend",
     "cs_decompose",
     "factors_for_dense",
+    "modified_qr",
+    "modified_rq",
     "nearest",
     "optim",
     "orthogonalize",
@@ -40,6 +49,8 @@ _HOMES = {
     "backend": "_kernels.native",
     "cs_decompose": "_factor",
     "factors_for_dense": "_modules.deep",
+    "modified_qr": "_factor",
+    "modified_rq": "_factor",
     "nearest": "_factor",
     "orthogonalize": "_factor",
     "perfect_shuffle": "_layout",

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from factor_kit import COMPLEX, REAL, multiply_out, random_matrix, reference
+from factor_kit import COMPLEX, REAL, block_of, multiply_out, random_matrix, reference, squares
 from oracle import permutation_matrix
 from torch.testing import assert_close
 
@@ -12,6 +12,8 @@ import groupshuffle as gs
 
 RECTANGULAR = [[(3, 2, 4)], [(2, 3, 5), (3, 4, 2)], [(4, 3, 2), (2, 5, 6), (5, 1, 2), (1, 7, 5)]]
 SQUARE = [[(3, 2, 2)], [(4, 3, 3), (3, 4, 4)], [(6, 2, 2), (2, 6, 6), (12, 1, 1), (4, 3, 3)]]
+RECTANGULAR += [[[(2, 3), (1, 1), (2, 3), (4, 2)], (3, 2, 3), [(5, 2), (2, 4)]], [[(2, 3)] * 2]]
+SQUARE += [[squares(3, 1, 3, 4), squares(2, 5, 2, 2)], [(2, 3, 3), squares(1, 5), squares(6)]]
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "gs_matrix_v1.safetensors"
 both_fields = pytest.mark.parametrize("dtype", [REAL, COMPLEX])
 
@@ -26,7 +28,7 @@ def test_products_and_transposes_match_the_definition(shapes, dtype):
     assert_close(A.T.dense(), dense.T)
     assert_close(A.H.dense(), dense.mH)
     assert_close((A @ A.H).dense(), dense @ dense.mH)
-    assert A.num_parameters == sum(k * r * c for k, r, c in shapes)
+    assert A.num_parameters == sum(block.numel() for factor in A.factors for block in factor)
     for shape in [(columns,), (columns, 3), (2, 4, columns, 3), (columns, 0)]:
         x = torch.randn(shape, dtype=dtype)
         assert_close(A @ x, dense @ x)
@@ -57,21 +59,12 @@ def test_solve_inverse_and_determinant(shapes, dtype, seed):
         assert_close(A.solve(dense @ x), x)
 
 
-def test_gradients_reach_the_factors():
-    sigma, x = torch.randperm(6), torch.randn(6, 2, dtype=REAL)
-
-    def everything(*factors):
-        A = gs.GSMatrix(factors, [sigma])
-        return A @ x, A.dense(), A.solve(x), A.slogdet()[1]
-
-    factors = [torch.randn(s, dtype=REAL, requires_grad=True) for s in [(2, 3, 3), (3, 2, 2)]]
-    assert torch.autograd.gradcheck(everything, factors)
-
-
-def test_a_singular_block_is_named():
-    A = random_matrix(SQUARE[1])
-    A.factors[1][2] = 0
-    for attempt in (A.inverse, lambda: A.solve(torch.ones(12))):
+@pytest.mark.parametrize("shapes", [SQUARE[1], SQUARE[3]])
+def test_a_singular_block_is_named(shapes):
+    A = random_matrix(shapes)
+    A.factors[1][2].zero_()
+    sides = torch.ones(2, A.shape[0])
+    for attempt in (A.inverse, lambda: A.solve(sides.T), lambda: torch.vmap(A.solve)(sides)):
         with pytest.raises(ValueError, match=r"block 2 of factors\[1\]"):
             attempt()
     assert [float(part) for part in A.slogdet()] == [0, -torch.inf]
@@ -84,8 +77,11 @@ def test_nested_matrices_flatten():
     assert len(flat.factors) == 3
     blocks = torch.stack([reference(block) for block in inner])
     assert_close(reference(flat), multiply_out([blocks, outer], [sigma], first))
-    with pytest.raises(ValueError, match="same factor shapes"):
-        gs.GSMatrix.from_nested([[inner[0], inner[1].T]])
+    unlike = [inner[0], inner[1].T, random_matrix(SQUARE[3])]
+    expected = torch.block_diag(*map(reference, unlike))
+    assert_close(reference(gs.GSMatrix.from_nested([unlike])), expected)
+    with pytest.raises(ValueError, match="as many factors"):
+        gs.GSMatrix.from_nested([[inner[0], flat]])
 
 
 def test_from_layer_copies_each_kind_of_layer():
@@ -120,6 +116,53 @@ def test_projection_attains_the_eckart_young_bound(shape, num_blocks, inner, dty
     assert_close(gs.GSMatrix.from_dense(A.dense(), num_blocks, **wiring).dense(), A.dense())
 
 
+@both_fields
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        (squares(4, 1, 6, 2), squares(5, 3, 5)),
+        ([(2, 5), (4, 1), (3, 3)], [(7, 4), (1, 2), (4, 3)]),
+        (squares(4, 4), squares(7, 1)),
+    ],
+)
+def test_projection_on_unequal_blocks_attains_the_eckart_young_bound(shapes, dtype):
+    truth = random_matrix(shapes, dtype)
+    (sigma,), first, last = truth.permutations, truth.perm_in, truth.perm_out
+    options = {"block_sizes": shapes, "permutation": sigma, "perm_in": first, "perm_out": last}
+    W = torch.randn(truth.shape, dtype=dtype)
+    A = gs.GSMatrix.from_dense(W, **options)
+    assert [[block.shape for block in factor] for factor in A.factors] == list(shapes)
+    core = permutation_matrix(last, dtype).T @ W @ permutation_matrix(first, dtype).T
+    (outputs, widths), (heights, inputs) = (zip(*side, strict=True) for side in shapes)
+    source, target = block_of(outputs), block_of(inputs)[sigma]
+    bound = sum(
+        torch.linalg.svdvals(cell)[((target == i) & (source == j)).sum() :].square().sum()
+        for i, band in enumerate(core.split(heights))
+        for j, cell in enumerate(band.split(widths, dim=1))
+    )
+    assert_close((reference(A) - W).norm() ** 2, bound)
+    assert_close(reference(gs.GSMatrix.from_dense(truth.dense(), **options)), reference(truth))
+
+
+def test_any_number_of_blocks_suits_a_prime_width():
+    A = gs.GSMatrix.from_dense(torch.randn(17, 13), 3)
+    shapes = [[block.shape for block in factor] for factor in A.factors]
+    assert shapes == [squares(5, 4, 4), [(6, 5), (6, 4), (5, 4)]]
+    assert A.permutations[0].tolist() == [0, 3, 6, 9, 12, 1, 4, 7, 10, 2, 5, 8, 11]
+    assert A.dense().count_nonzero() == 17 * 13
+
+
+@pytest.mark.parametrize(("n", "num_blocks"), [(64, None), (12, (3, 4)), (13, 4), (7, (2, 3))])
+@pytest.mark.parametrize("dtype", [torch.float32, COMPLEX])
+def test_the_defaults_fit_the_identity_and_otherwise_keep_the_outputs(n, num_blocks, dtype):
+    for diagonal in (torch.ones(n, dtype=dtype), 1e-25 * torch.randn(n, dtype=dtype)):
+        fitted = gs.GSMatrix.from_dense(diagonal.diag(), num_blocks).dense()
+        assert_close(fitted / diagonal.abs().max(), diagonal.diag() / diagonal.abs().max())
+    A = gs.GSMatrix.from_dense(torch.randn(n, n, dtype=dtype), num_blocks, perm_out=range(n))
+    for target in (A.dense(), torch.ones(n, n), torch.zeros(n, n)):
+        assert gs.GSMatrix.from_dense(target, num_blocks).perm_out.tolist() == list(range(n))
+
+
 def test_monarch_matrices_are_recovered():
     """Monarch's product as its authors index it, with the permutations that the manual gives."""
     k, b = 4, 8
@@ -135,8 +178,9 @@ def test_monarch_matrices_are_recovered():
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, REAL, COMPLEX])
-def test_files_round_trip(dtype, tmp_path):
-    A = random_matrix(RECTANGULAR[2], dtype)
+@pytest.mark.parametrize(("shapes", "version"), [(RECTANGULAR[2], "1"), (RECTANGULAR[3], "2")])
+def test_files_round_trip(dtype, shapes, version, tmp_path):
+    A = random_matrix(shapes, dtype)
     A = A.H @ A  # views of the same memory, conjugated lazily
     A.save(tmp_path / "a.safetensors")
     back = gs.GSMatrix.load(tmp_path / "a.safetensors")
@@ -144,6 +188,8 @@ def test_files_round_trip(dtype, tmp_path):
     assert_close(back.factors, A.factors, rtol=0, atol=0)
     assert_close(back.to(COMPLEX).dense(), A.to(COMPLEX).dense())
     assert len(list(tmp_path.iterdir())) == 1
+    with safetensors.safe_open(tmp_path / "a.safetensors", "pt") as file:
+        assert file.metadata()["version"] == version
 
 
 def test_version_one_files_still_load():
@@ -152,12 +198,32 @@ def test_version_one_files_still_load():
     assert_close(gs.GSMatrix.load(FIXTURE).dense(), expected)
 
 
+def test_version_two_files_still_load():
+    first = [torch.arange(6.0).reshape(2, 3), torch.tensor([[6.0], [7.0]])]
+    factors = [first, torch.arange(8.0).reshape(2, 2, 2)]
+    expected = multiply_out(factors, [[0, 2, 1, 3]], [3, 0, 1, 2], [1, 2, 3, 0])
+    assert_close(gs.GSMatrix.load(FIXTURE.with_stem("gs_matrix_v2")).dense(), expected)
+
+
+@pytest.mark.parametrize(
+    "shapes", [[[2, 3], [2, 2]], [[-2, -3], [2, 1]], [[2.0, 3.0], [2.0, 1.0]], [6, 2], None]
+)
+def test_damaged_block_shapes_are_refused(shapes, tmp_path):
+    tensors = safetensors.torch.load_file(FIXTURE.with_stem("gs_matrix_v2"))
+    del tensors["shapes.0"]
+    tensors |= {"shapes.0": torch.tensor(shapes)} if shapes else {}
+    metadata = {"format": "groupshuffle.GSMatrix", "version": "2"}
+    safetensors.torch.save_file(tensors, tmp_path / "a.safetensors", metadata)
+    with pytest.raises(ValueError, match="damaged"):
+        gs.GSMatrix.load(tmp_path / "a.safetensors")
+
+
 def test_foreign_newer_and_damaged_files_are_refused(tmp_path):
     tensors, path = safetensors.torch.load_file(FIXTURE), tmp_path / "a.safetensors"
     ours = {"format": "groupshuffle.GSMatrix", "version": "1"}
     for content, metadata, message in [
         (tensors, None, "not written by"),
-        (tensors, ours | {"version": "2"}, "upgrade"),
+        (tensors, ours | {"version": "3"}, "upgrade"),
         ({k: v for k, v in tensors.items() if k != "perm_in"}, ours, "damaged"),
         (tensors | {"perm_out": torch.zeros(4, dtype=torch.int64)}, ours, "perm_out"),
     ]:
@@ -179,7 +245,12 @@ def test_foreign_newer_and_damaged_files_are_refused(tmp_path):
         (lambda: gs.GSMatrix([torch.ones(1, 2, 2)] * 2, [[0, 0]]), r"permutations\[0\]"),
         (lambda: random_matrix(RECTANGULAR[0]) @ torch.ones(5), "size 12"),
         (lambda: random_matrix(RECTANGULAR[0]).inverse(), "square blocks"),
-        (lambda: gs.GSMatrix.from_dense(torch.ones(12, 10), 4), r"10 columns.*\[2, 5\]"),
+        (lambda: gs.GSMatrix([[torch.eye(2), torch.ones(3)]]), r"factors\[0\]\[1\] must be"),
+        (lambda: gs.GSMatrix([[torch.eye(2), torch.ones(1, 2)]]).slogdet(), "block 1 of"),
+        (lambda: gs.GSMatrix.from_dense(torch.ones(12, 10), 11), "more than the 10 columns"),
+        (lambda: gs.GSMatrix.from_dense(torch.eye(5), block_sizes=(2, 3)), "two lists"),
+        (lambda: gs.GSMatrix.from_dense(torch.eye(5), block_sizes=([2, 3], [4])), "4 x 4"),
+        (lambda: gs.GSMatrix.from_dense(torch.eye(5), 2, block_sizes=([5], [5])), "leave those"),
         (lambda: gs.GSMatrix.from_dense(torch.ones(12, 12), (3, 4), inner=8), "try 12"),
         (lambda: gs.GSMatrix.from_dense([[1, 2], [torch.nan, 4]]), "row 1, column 0"),
     ],

@@ -7,6 +7,7 @@ its rank is at most their number, and a cell without wires is zero.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 
 
 class CellGroup(NamedTuple):
-    """All the cells with the same number r of wires."""
+    """All the cells with the same shape and the same number r of wires."""
 
     entries: Tensor  # (cells, rows of a B2 block, columns of a B1 block)
     sources: Tensor  # (cells, r): rows of B1
@@ -22,24 +23,49 @@ class CellGroup(NamedTuple):
 
 
 def split_into_cells(
-    matrix: Tensor, k1: int, k2: int, permutation: Tensor, perm_in: Tensor, perm_out: Tensor
+    matrix: Tensor,
+    first: int | Sequence[tuple[int, int]],
+    second: int | Sequence[tuple[int, int]],
+    permutation: Tensor,
+    perm_in: Tensor,
+    perm_out: Tensor,
 ) -> list[CellGroup]:
-    """Return the wired cells of P_out^T matrix P_in^T, batched by their number of wires."""
-    device = matrix.device
+    """Return the wired cells of P_out^T matrix P_in^T, with like cells batched.
+
+    `first` and `second` give B1 and B2: a number of equal blocks, or the shape of each block.
+    """
+    device, inner = matrix.device, len(permutation)
     permutation = permutation.to(device)
-    inner = len(permutation)
-    wires = torch.arange(inner, device=device)
-    cell_of_wire = permutation // (inner // k2) * k1 + wires // (inner // k1)
+    outputs1, widths = _sizes(first, inner, matrix.shape[1], device)
+    heights, inputs2 = _sizes(second, matrix.shape[0], inner, device)
+    k1 = len(widths)
+    cell_of_wire = torch.repeat_interleave(inputs2)[permutation] * k1
+    cell_of_wire += torch.repeat_interleave(outputs1)
     cell_of_wire, order = cell_of_wire.sort(stable=True)
-    cells, counts = cell_of_wire.unique_consecutive(return_counts=True)
-    starts = counts.cumsum(0) - counts
-    rows = perm_out.to(device).reshape(k2, -1)
-    columns = perm_in.to(device).argsort().reshape(k1, -1)
+    cells, ranks = cell_of_wire.unique_consecutive(return_counts=True)
+    alpha, beta = cells // k1, cells % k1
+    kinds = (ranks * (len(matrix) + 1) + heights[alpha]) * (matrix.shape[1] + 1) + widths[beta]
+    rows, columns = perm_out.to(device), perm_in.to(device).argsort()
     groups = []
-    for rank in counts.unique().tolist():
-        chosen = counts == rank
-        sources = order[starts[chosen, None] + wires[:rank]]
-        alpha, beta = cells[chosen] // k1, cells[chosen] % k1
-        entries = matrix[rows[alpha, :, None], columns[beta, None, :]]
+    for kind in kinds.unique().tolist():
+        chosen = (kinds == kind).nonzero()[:, 0]
+        sources = order[_spans(ranks, chosen)]
+        down, across = rows[_spans(heights, alpha[chosen])], columns[_spans(widths, beta[chosen])]
+        entries = matrix[down[:, :, None], across[:, None, :]]
         groups.append(CellGroup(entries, sources, permutation[sources]))
     return groups
+
+
+def _sizes(
+    blocks: int | Sequence[tuple[int, int]], rows: int, columns: int, device: torch.device
+) -> tuple[Tensor, ...]:
+    """The height and the width of each block."""
+    if isinstance(blocks, int):
+        blocks = [(rows // blocks, columns // blocks)] * blocks
+    return torch.tensor(blocks, device=device).unbind(1)
+
+
+def _spans(lengths: Tensor, chosen: Tensor) -> Tensor:
+    """The indices in each chosen one of consecutive spans. Those chosen are equally long."""
+    starts = lengths.cumsum(0) - lengths
+    return starts[chosen, None] + torch.arange(int(lengths[chosen[0]]), device=lengths.device)

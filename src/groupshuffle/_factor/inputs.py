@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from groupshuffle._kernels.derivatives import refuse_transforms, wrappers
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """Convert a tensor, NumPy array or nested list to a floating or complex tensor."""
     if not isinstance(value, Tensor):
         try:
-            if hasattr(value, "__array_interface__") and hasattr(value, "astype"):
+            if isinstance(value, list | tuple) and _holds_tensors(value):
+                # torch.tensor would cut them off from their gradients.
+                value = torch.stack([widened(as_tensor(item, name)) for item in value])
+            elif hasattr(value, "__array_interface__") and hasattr(value, "astype"):
                 # torch takes neither negative strides nor a foreign byte order.
                 value = torch.as_tensor(value.astype(value.dtype.newbyteorder("="), order="C"))
             else:
@@ -27,6 +33,14 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if tensor.layout != torch.strided:
         raise TypeError(f"{name} is sparse; pass {name}.to_dense()")
     return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
+
+
+def _holds_tensors(values: Sequence[Any]) -> bool:
+    kinds = set(map(type, values))
+    return any(issubclass(kind, Tensor) for kind in kinds) or (
+        any(issubclass(kind, list | tuple) for kind in kinds)
+        and any(_holds_tensors(item) for item in values if isinstance(item, list | tuple))
+    )
 
 
 def as_matrix(value: Any, name: str, *, square: bool = False) -> Tensor:
@@ -49,6 +63,14 @@ def as_matrix(value: Any, name: str, *, square: bool = False) -> Tensor:
             f"at row {row}, column {column} (counted from 0)"
         )
     return matrix
+
+
+def refuse_func_transforms(name: str, inputs: Sequence[Tensor]) -> None:
+    """For a function whose steps depend on the values that it is given."""
+    refuse_transforms(name, inputs)
+    layers = (layer for tensor in inputs for layer in wrappers(tensor))
+    if any(map(torch._C._functorch.is_batchedtensor, layers)):
+        raise RuntimeError(f"{name} reads its input's values, so vmap cannot map it; use a loop")
 
 
 def widened(tensor: Tensor) -> Tensor:

@@ -8,24 +8,28 @@ import torch
 from torch import Tensor
 
 from groupshuffle._extras import require
-from groupshuffle._factor.inputs import as_matrix, widened
+from groupshuffle._factor.inputs import as_matrix, as_tensor, refuse_func_transforms, widened
 from groupshuffle._factor.matrix import GSMatrix
 from groupshuffle._kernels.blocks import eye_like
 from groupshuffle._layout import invert_permutation, perfect_shuffle, positive_int
+from groupshuffle._manifold.groups import check_choice
 
 
-def cs_decompose(Q: Any, depth: int | None = 1) -> GSMatrix:
+def cs_decompose(Q: Any, depth: int | None = 1, *, split: str = "both") -> GSMatrix:
     """Factor an orthogonal or unitary matrix of even size exactly.
 
         Q = diag(W1, W2) [[C, -S], [S, C]] diag(V1, V2) = B3 P^T B2 P B1
 
     B1 and B3 have two blocks of size n / 2, and B2 has n / 2 plane rotations. Each further level
     splits the outer blocks in the same way, for 2^(depth + 1) - 1 factors in all. Needs SciPy.
+    It cannot be differentiated: a backward pass that reaches Q raises an error.
 
     Args:
         Q: An n x n tensor or array with Q^H Q = I.
         depth: The number of levels; 2^depth must divide n. None goes on until the blocks are
             2 x 2 or of odd size.
+        split: Which outer factor the further levels split: "both", or only the "first" (B1) or
+            the "last" (B3), for 2 depth + 1 factors. The other keeps its two halves.
 
     Examples:
         >>> import torch, groupshuffle as gs
@@ -33,7 +37,12 @@ def cs_decompose(Q: Any, depth: int | None = 1) -> GSMatrix:
         >>> A = gs.cs_decompose(Q, depth=2)
         >>> len(A.factors), A.factors[0].shape, torch.allclose(A.dense(), Q)
         (7, torch.Size([4, 2, 2]), True)
+        >>> [blocks.shape[1] for blocks in gs.cs_decompose(Q, depth=2, split="first").factors]
+        [2, 2, 2, 2, 4]
     """
+    check_choice(split, ("both", "first", "last"), "split")
+    Q = as_tensor(Q, "Q")
+    refuse_func_transforms("cs_decompose", [Q])
     matrix = as_matrix(Q, "Q", square=True)
     n = len(matrix)
     if n % 2:
@@ -51,11 +60,12 @@ def cs_decompose(Q: Any, depth: int | None = 1) -> GSMatrix:
             f"Q is not orthogonal (or unitary): an entry of Q^H Q - I is {error:.1e}, and "
             f"{tolerance:.1e} is allowed in {matrix.dtype}; take its polar factor first"
         )
-    factors, permutations = _split(wide[None], depth)
-    return GSMatrix(factors, permutations).to(matrix.device, matrix.dtype)
+    factors, permutations = _split(wide[None], depth, split)
+    result = GSMatrix(factors, permutations).to(matrix.device, matrix.dtype)
+    return result._refusing("cs_decompose", [Q])
 
 
-def _split(blocks: Tensor, depth: int) -> tuple[list[Tensor], list[Tensor]]:
+def _split(blocks: Tensor, depth: int, split: str) -> tuple[list[Tensor], list[Tensor]]:
     """Return the factors and inner permutations of a block-diagonal matrix."""
     if depth == 0:
         return [blocks], []
@@ -73,8 +83,8 @@ def _split(blocks: Tensor, depth: int) -> tuple[list[Tensor], list[Tensor]]:
     cos, sin = torch.cat(angles).cos(), torch.cat(angles).sin()
     rotations = torch.stack([cos, -sin, sin, cos], dim=1).reshape(-1, 2, 2)
     shuffle = (perfect_shuffle(half, 2) + size * torch.arange(k, device="cpu")[:, None]).flatten()
-    first, first_permutations = _split(torch.stack(rights), depth - 1)
-    last, last_permutations = _split(torch.stack(lefts), depth - 1)
+    first, first_permutations = _split(torch.stack(rights), (depth - 1) * (split != "last"), split)
+    last, last_permutations = _split(torch.stack(lefts), (depth - 1) * (split != "first"), split)
     return (
         [*first, rotations, *last],
         [*first_permutations, shuffle, invert_permutation(shuffle), *last_permutations],

@@ -5,10 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.inputs import widened
+from groupshuffle._factor.exact.triangular import modified_qr, modified_rq
+from groupshuffle._factor.inputs import refuse_func_transforms, widened
 from groupshuffle._factor.matrix import GSMatrix
+from groupshuffle._factor.matrix.blocks import batched, block_shapes, cut_from_rows
 from groupshuffle._kernels.blocks import polar_factor
-from groupshuffle._layout import invert_permutation
 
 NUM_PROBES = 8
 
@@ -16,13 +17,14 @@ NUM_PROBES = 8
 def orthogonalize(matrix: GSMatrix) -> GSMatrix:
     """Return the same orthogonal or unitary matrix with orthogonal or unitary blocks.
 
-    Block-wise QR and RQ decompositions, with columns and rows in the order of the middle factor,
-    give B3 P2 = U3 P2 R3 and P1 B1 = R1 P1 U1 with upper triangular R3 and R1. The middle
-    R3 B2 R1 is then both orthogonal and block triangular, hence block-diagonal. Nothing of size
-    n x n is formed.
+    `modified_qr` and `modified_rq` give B3 P2 = U3 P2 R3 and P1 B1 = R1 P1 U1 with upper
+    triangular R3 and R1. The middle R3 B2 R1 is then both orthogonal and block triangular, hence
+    block-diagonal. Nothing of size n x n is formed. It cannot be differentiated: a backward pass
+    that reaches `matrix` raises an error.
 
     Args:
-        matrix: An orthogonal or unitary matrix of up to three factors with square blocks.
+        matrix: An orthogonal or unitary matrix of up to three factors with square blocks, of
+            any sizes.
 
     Examples:
         >>> import torch, groupshuffle as gs
@@ -43,43 +45,35 @@ def orthogonalize(matrix: GSMatrix) -> GSMatrix:
             "cs_decompose(matrix.dense()) gives orthogonal blocks in another layout"
         )
     matrix._require_square_blocks("orthogonalize")
-    factors = [widened(blocks.detach()) for blocks in matrix.factors]
-    if not all(blocks.isfinite().all() for blocks in factors):
+    tensors = matrix._tensors()
+    refuse_func_transforms("orthogonalize", tensors)
+    if not all(blocks.isfinite().all() for blocks in tensors):
         raise ValueError("matrix must be finite, but a factor holds NaN or infinity")
-    before = GSMatrix._from_wiring(factors, matrix._wiring)
-    permutations = [sigma.to(before.device) for sigma in matrix.permutations]
-
-    middle = min(1, len(factors) - 1)
-    size = factors[middle].shape[1]
+    wiring = matrix._wiring
+    before = GSMatrix._from_wiring(matrix.detach()._each(widened), wiring)
+    factors, permutations = list(before.factors), before.permutations
+    # The middle factor is what remains once these are undone on either side.
+    ones = torch.ones(matrix.shape[0], 1, 1, dtype=before.dtype, device=before.device)
+    inward, outward = before.perm_in, before.perm_out
+    right, left = GSMatrix([ones], perm_in=inward), GSMatrix([ones], perm_out=outward)
     if len(factors) >= 2:
-        # An RQ decomposition is the QR decomposition of the adjoint, columns taken last first.
-        wires = invert_permutation(permutations[0])
-        unitary, triangle = _ordered_qr(factors[0].mH, wires, size, descending=True)
-        factors[0], factors[1] = unitary.mH, factors[1] @ triangle.mH
+        factors[0] = modified_rq(factors[0], permutations[0])[1].factors[0]
+        right = GSMatrix([factors[0]], perm_in=inward, perm_out=permutations[0])
     if len(factors) == 3:
-        factors[2], triangle = _ordered_qr(factors[2], permutations[1], size, descending=False)
-        factors[1] = triangle @ factors[1]
-    factors[middle] = polar_factor(factors[middle])  # ill-conditioned blocks amplify rounding
+        factors[2] = modified_qr(factors[2], permutations[1])[0].factors[0]
+        left = GSMatrix([factors[2]], perm_in=permutations[1], perm_out=outward)
+    middle = min(1, len(factors) - 1)
+    shapes = block_shapes(factors[middle])
+    # A block-diagonal matrix shows its blocks when it multiplies a column of identities.
+    places = [place for size, _ in shapes for place in range(size)]
+    identities = torch.eye(max(places) + 1, dtype=before.dtype, device=before.device)[places]
+    blocks = cut_from_rows(left.H @ (before @ (right.H @ identities)), shapes)
+    blocks = batched(polar_factor, blocks)  # ill-conditioned blocks amplify rounding
+    factors[middle] = blocks if isinstance(factors[middle], Tensor) else tuple(blocks)
 
-    after = GSMatrix._from_wiring(factors, matrix._wiring)
+    after = GSMatrix._from_wiring(factors, wiring)
     _require_same_matrix(before, after, tolerance=torch.finfo(matrix.dtype).eps ** 0.5)
-    return after.to(matrix.device, matrix.dtype)
-
-
-def _ordered_qr(
-    blocks: Tensor, wires: Tensor, size: int, descending: bool
-) -> tuple[Tensor, Tensor]:
-    """Return U and the diagonal blocks, of the given size, of R in B P = U P R.
-
-    Position j of the middle factor meets column wires[j] of B.
-    """
-    k, b, _ = blocks.shape
-    order = invert_permutation(wires).reshape(k, 1, b).argsort(dim=2, descending=descending)
-    sorted_unitary, _ = torch.linalg.qr(blocks.take_along_dim(order, dim=2))
-    unitary = sorted_unitary.take_along_dim(order.argsort(dim=2), dim=2)
-    rows, columns = wires.reshape(-1, size, 1), wires.reshape(-1, 1, size)
-    triangle = (unitary.mH @ blocks).flatten(0, 1)[rows, columns % b]
-    return unitary, triangle * (rows // b == columns // b)
+    return after.to(matrix.device, matrix.dtype)._refusing("orthogonalize", tensors)
 
 
 def _require_same_matrix(before: GSMatrix, after: GSMatrix, tolerance: float) -> None:

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.cells import split_into_cells
+from groupshuffle._factor.cells import CellGroup, split_into_cells
+from groupshuffle._factor.inputs import norm
+from groupshuffle._factor.matrix.blocks import Factor, Shapes, cut_from_rows, each, tensors_of
 from groupshuffle._factor.wiring import Wiring
-from groupshuffle._layout import divisors, perfect_shuffle, positive_int
+from groupshuffle._layout import divisors, invert_permutation, perfect_shuffle, positive_int
 
 DEFAULT_NUM_BLOCKS = 4
 
@@ -22,6 +24,9 @@ class TwoFactorPlan(NamedTuple):
     second: tuple[int, int, int]
     wiring: Wiring
 
+    def block_shapes(self) -> tuple[Shapes, Shapes]:
+        return [self.first[1:]] * self.first[0], [self.second[1:]] * self.second[0]
+
 
 def plan_two_factors(
     rows: int,
@@ -32,16 +37,8 @@ def plan_two_factors(
     perm_in: Any = None,
     perm_out: Any = None,
 ) -> TwoFactorPlan:
-    """Validate a rows x columns layout, and fill in its defaults."""
-    if num_blocks is None:
-        k1, k2 = (
-            max(d for d in divisors(size) if d <= DEFAULT_NUM_BLOCKS) for size in (columns, rows)
-        )
-    else:
-        pair = num_blocks if isinstance(num_blocks, tuple | list) else (num_blocks, num_blocks)
-        if len(pair) != 2:
-            raise ValueError(f"num_blocks must be an integer or a pair (k1, k2), got {num_blocks}")
-        k1, k2 = (positive_int(k, "num_blocks") for k in pair)
+    """Validate a rows x columns layout of equal blocks, and fill in its defaults."""
+    k1, k2 = _block_counts(rows, columns, num_blocks)
     for k, size, side in ((k1, columns, "columns (inputs)"), (k2, rows, "rows (outputs)")):
         if size % k:
             closest = sorted(sorted(divisors(size), key=lambda d: abs(d - k))[:2])
@@ -66,21 +63,135 @@ def plan_two_factors(
     return TwoFactorPlan((k1, inner // k1, columns // k1), (k2, rows // k2, inner // k2), wiring)
 
 
-def project(matrix: Tensor, plan: TwoFactorPlan) -> tuple[Tensor, Tensor]:
-    """Return the B1 and B2 that minimise the Frobenius error.
+def _block_counts(rows: int, columns: int, num_blocks: Any) -> tuple[int, int]:
+    if num_blocks is None:
+        num_blocks = [
+            max(d for d in divisors(size) if d <= DEFAULT_NUM_BLOCKS) for size in (columns, rows)
+        ]
+    pair = num_blocks if isinstance(num_blocks, tuple | list) else (num_blocks, num_blocks)
+    if len(pair) != 2:
+        raise ValueError(f"num_blocks must be an integer or a pair (k1, k2), got {num_blocks}")
+    return positive_int(pair[0], "num_blocks"), positive_int(pair[1], "num_blocks")
 
-    No two cells share a parameter, so the Eckart-Young theorem settles each on its own.
-    """
-    (k1, height1, width1), (k2, height2, width2) = plan.first, plan.second
-    perm_in, permutation, perm_out = plan.wiring.permutations
-    first_rows = matrix.new_zeros(k1 * height1, width1)
-    second_columns = matrix.new_zeros(k2 * width2, height2)
-    for cells in split_into_cells(matrix, k1, k2, permutation, perm_in, perm_out):
+
+def even_shapes(
+    rows: int, columns: int, num_blocks: Any, inner: int | None, permutation: Any
+) -> tuple[Shapes, Shapes]:
+    """The blocks of B1 and B2: equal if their counts divide the sides, else as equal as can be."""
+    k1, k2 = _block_counts(rows, columns, num_blocks)
+    if columns % k1 == 0 and rows % k2 == 0:
+        return plan_two_factors(rows, columns, (k1, k2), inner, permutation).block_shapes()
+    if inner is None:
+        inner = max(min(rows, columns), k1, k2) if permutation is None else len(permutation)
+    inner = positive_int(inner, "inner")
+
+    def parts(size: int, k: int, name: str) -> list[int]:
+        if k > size:
+            raise ValueError(f"num_blocks={k} is more than the {size} {name}")
+        return [size // k + (i < size % k) for i in range(k)]
+
+    middle = "indices between the factors; raise inner"
+    first = zip(parts(inner, k1, middle), parts(columns, k1, "columns (inputs)"), strict=True)
+    second = zip(parts(rows, k2, "rows (outputs)"), parts(inner, k2, middle), strict=True)
+    return list(first), list(second)
+
+
+def listed_shapes(rows: int, columns: int, block_sizes: Any) -> tuple[Shapes, Shapes]:
+    """Check a user's two lists of blocks, each block a size or a pair (rows, columns)."""
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else value
+
+    def is_pair(value: Any) -> bool:
+        return isinstance(value, list | tuple) and len(value) == 2
+
+    def shape(block: Any) -> tuple[int, int]:
+        height, width = block if is_pair(block) else (block, block)
+        return positive_int(height, "a block's size"), positive_int(width, "a block's size")
+
+    lists = [plain(sizes) for sizes in block_sizes] if is_pair(plain(block_sizes)) else [None]
+    if not all(isinstance(sizes, list | tuple) and sizes for sizes in lists):
+        raise ValueError(
+            "block_sizes must be two lists, of the blocks of B1 and of B2, such as "
+            f"([3, 4], [2, 5]), got {block_sizes!r}; for equal blocks give num_blocks"
+        )
+    first, second = ([shape(plain(block)) for block in sizes] for sizes in lists)
+    (given, inputs), (outputs, taken) = (map(sum, zip(*s, strict=True)) for s in (first, second))
+    if (outputs, taken, inputs) != (rows, given, columns):
+        raise ValueError(
+            f"block_sizes make B2 {outputs} x {taken} and B1 {given} x {inputs}, "
+            f"whose product must be {rows} x {columns}"
+        )
+    return first, second
+
+
+def nearest_factors(
+    matrix: Tensor, shapes: tuple[Shapes, Shapes], permutation: Any, perm_in: Any, perm_out: Any
+) -> tuple[tuple[Factor, Factor], Wiring]:
+    """Fill in the default permutations, and project."""
+    rows, columns = matrix.shape
+    heights = [height for height, _ in shapes[0]]
+    widths = [columns, sum(heights), rows]
+    by_default = permutation is None and perm_in is None and perm_out is None
+    permutation = _dealt(heights) if permutation is None else permutation
+    wiring = Wiring.checked(widths, [permutation], perm_in, perm_out)
+    if by_default and sum(heights) == rows:
+        # P_out = I cannot fit a matrix near the identity. Programs count on it for the others.
+        unshuffled = Wiring.checked(widths, [permutation], None, invert_permutation(permutation))
+        factors = _project(matrix, shapes, wiring)
+        size = norm(matrix) or 1.0
+        # Each row of B1 has the norm of the root of its singular value.
+        values = torch.cat([b.abs().square().sum(-1).flatten() for b in tensors_of(factors[0])])
+        error = 1 - float((values / size).square().sum())
+        rounding = torch.finfo(matrix.dtype).eps ** 0.5
+        if error < rounding or 2 * _error(matrix / size, shapes, unshuffled) > error:
+            return factors, wiring
+        wiring = unshuffled
+    return _project(matrix, shapes, wiring), wiring
+
+
+def _dealt(sizes: list[int]) -> Tensor:
+    """The perfect shuffle, for blocks of any sizes: the first index of each, then the second..."""
+    turns = torch.tensor([turn for size in sizes for turn in range(size)], device="cpu")
+    return turns.argsort(stable=True).argsort()
+
+
+def project(matrix: Tensor, plan: TwoFactorPlan) -> tuple[Tensor, Tensor]:
+    """Return the B1 and B2 of equal blocks that minimise the Frobenius error."""
+    first, second = _project(matrix, plan.block_shapes(), plan.wiring)
+    assert isinstance(first, Tensor) and isinstance(second, Tensor)
+    return first, second
+
+
+def _cells(matrix: Tensor, shapes: tuple[Shapes, Shapes], wiring: Wiring) -> list[CellGroup]:
+    perm_in, permutation, perm_out = wiring.permutations
+    return split_into_cells(matrix, *shapes, permutation, perm_in, perm_out)
+
+
+def _error(matrix: Tensor, shapes: tuple[Shapes, Shapes], wiring: Wiring) -> float:
+    """The squared error of `_project`, for a matrix of norm one."""
+    return 1 - sum(
+        float(torch.linalg.svdvals(cells.entries)[:, : cells.sources.shape[1]].square().sum())
+        for cells in _cells(matrix, shapes, wiring)
+    )
+
+
+def _project(
+    matrix: Tensor, shapes: tuple[Shapes, Shapes], wiring: Wiring
+) -> tuple[Factor, Factor]:
+    """No two cells share a parameter, so the Eckart-Young theorem settles each on its own."""
+    inner = len(wiring.permutations[1])
+    transposed = [(width, height) for height, width in shapes[1]]
+    first_rows, second_columns = (
+        matrix.new_zeros(inner, max(width for _, width in side)) for side in (shapes[0], transposed)
+    )
+    for cells in _cells(matrix, shapes, wiring):
         left, values, right = torch.linalg.svd(cells.entries, full_matrices=False)
-        rank = min(cells.sources.shape[1], values.shape[1])
+        _, height, width = cells.entries.shape
+        rank = min(cells.sources.shape[1], height, width)
         # Equal norms on both sides keep the factors well scaled for further training.
         root = values[:, :rank, None].sqrt()
-        first_rows[cells.sources[:, :rank]] = root * right[:, :rank]
-        second_columns[cells.targets[:, :rank]] = root * left.mT[:, :rank]
-    second = second_columns.reshape(k2, width2, height2).mT.contiguous()
-    return first_rows.reshape(plan.first), second
+        first_rows[cells.sources[:, :rank], :width] = root * right[:, :rank]
+        second_columns[cells.targets[:, :rank], :height] = root * left.mT[:, :rank]
+    second = each(lambda blocks: blocks.mT.contiguous(), cut_from_rows(second_columns, transposed))
+    return cut_from_rows(first_rows, shapes[0]), second

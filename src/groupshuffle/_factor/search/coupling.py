@@ -2,12 +2,14 @@
 
 For unitary A, |T - A|^2 = |T|^2 + n - 2 Re <T, A>, so only the score Re <T, A> matters. The
 solver holds a point as the *pair* (B1, B2^H) of unique blocks. In those terms a wire joins a row
-of one side to a row of the other, and both sides are treated alike.
+of one side to a row of the other, and both sides are treated alike. Blocks of unequal sizes
+are held in the top left corners of one stack, padded with the identity; pulls are zero there.
 """
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -19,21 +21,33 @@ from groupshuffle._manifold.groups import identity_blocks
 
 
 class Coupling:
-    """The score Re <T, A> for one target and layout, at O(n b1 b2) an evaluation."""
+    """The score Re <T, A> for one target and layout, at O(n b1 b2) an evaluation.
 
-    def __init__(self, target: Tensor, layout: Layout) -> None:
+    `sizes` lists the blocks along the diagonals of B1 and B2, by default as the layout has them.
+    """
+
+    def __init__(
+        self, target: Tensor, layout: Layout, sizes: Sequence[Sequence[int]] | None = None
+    ) -> None:
         self.layout = layout
         self.dtype, self.device = target.dtype, target.device
-        self.shapes = layout.shapes
-        unique_rows, self.copies = [], []
-        for tie, k, b in ((layout.tie1, layout.k1, layout.b1), (layout.tie2, layout.k2, layout.b2)):
-            tie = torch.arange(k, device=self.device) if tie is None else tie.to(self.device)
-            unique_rows.append((tie[:, None] * b + torch.arange(b, device=self.device)).flatten())
-            self.copies.append(tie.bincount().to(target.real.dtype)[:, None, None])
+        sizes = sizes or ([layout.b1] * layout.k1, [layout.b2] * layout.k2)
+        unique_rows, self.copies, self.shapes = [], [], []
+        self.sizes: list[list[int]] = []  # of the unique blocks
+        for tie, diagonal in zip((layout.tie1, layout.tie2), sizes, strict=True):
+            tie = torch.arange(len(diagonal), device="cpu") if tie is None else tie
+            places, b = list(zip(tie.tolist(), diagonal, strict=True)), max(diagonal)
+            rows = [block * b + row for block, size in places for row in range(size)]
+            unique_rows.append(torch.tensor(rows, device=self.device))
+            self.copies.append(tie.bincount().to(self.device, target.real.dtype)[:, None, None])
+            self.sizes.append([size for _, size in sorted(set(places))])
+            self.shapes.append((len(self.sizes[-1]), b, b))
+        self._by_size = [_members_by_size(unique, self.device) for unique in self.sizes]
+        first, second = ([(size, size) for size in diagonal] for diagonal in sizes)
         self.groups = [
             CellGroup(cells.entries, unique_rows[0][cells.sources], unique_rows[1][cells.targets])
             for cells in split_into_cells(
-                target, layout.k1, layout.k2, layout.permutation, layout.perm_in, layout.perm_out
+                target, first, second, layout.permutation, layout.perm_in, layout.perm_out
             )
         ]
 
@@ -42,15 +56,27 @@ class Coupling:
         u, b, _ = self.shapes[side]
         rows, pulled = other.flatten(0, 1), other.new_zeros(u * b, b)
         for entries, sources, targets in self.groups:
+            _, height, width = entries.shape
             if side == 0:
-                pulled.index_add_(
-                    0, sources.flatten(), (_take(rows, targets) @ entries).flatten(0, 1)
-                )
+                wires, product = sources, _take(rows, targets, height) @ entries
             else:
                 # Conjugating the thin operand and the result spares a copy of the target.
-                product = (_take(rows, sources).conj() @ entries.mT).conj()
-                pulled.index_add_(0, targets.flatten(), product.flatten(0, 1))
+                wires, product = targets, (_take(rows, sources, width).conj() @ entries.mT).conj()
+            if missing := b - product.shape[2]:
+                product = torch.nn.functional.pad(product, (0, missing))
+            pulled.index_add_(0, wires.flatten(), product.flatten(0, 1))
         return pulled.reshape(u, b, b)
+
+    def unpadded(
+        self, function: Callable[[Tensor], Tensor], side: int, blocks: Tensor, padding: float = 1
+    ) -> Tensor:
+        """Apply a function to the blocks proper, and pad its results with `padding` times I."""
+        if len(self._by_size[side]) == 1:
+            return function(blocks)
+        result = padding * identity_blocks(blocks.shape, blocks.dtype, blocks.device)
+        for size, members in self._by_size[side].items():
+            result[members, :size, :size] = function(blocks[members, :size, :size])
+        return result
 
     def in_single_precision(self) -> Coupling:
         """A copy whose `pull` reads half as much memory."""
@@ -70,5 +96,11 @@ def dot(left: Tensor, right: Tensor) -> float:
     return float(torch.vdot(left.flatten(), right.flatten()).real)
 
 
-def _take(rows: Tensor, index: Tensor) -> Tensor:
-    return rows.index_select(0, index.flatten()).unflatten(0, index.shape)
+def _members_by_size(sizes: list[int], device: torch.device) -> dict[int, Tensor]:
+    each = torch.tensor(sizes, device=device)
+    return {size: (each == size).nonzero()[:, 0] for size in set(sizes)}
+
+
+def _take(rows: Tensor, index: Tensor, width: int) -> Tensor:
+    taken = rows.index_select(0, index.flatten()).unflatten(0, index.shape)
+    return taken if width == rows.shape[1] else taken[..., :width]

@@ -30,11 +30,15 @@ def cancel_determinants(coupling: Coupling, pair: Pair, generator: torch.Generat
     is_real = not pair[0].is_complex()
     turns = torch.cat([torch.linalg.slogdet(blocks).sign.angle() for blocks in pair]) / -math.tau
     # A correction costs about the pull's smallest singular value, which its inverse reveals.
-    inverses = (torch.linalg.inv_ex(coupling.pull(side, pair[1 - side]))[0] for side in (0, 1))
+    inverses = (
+        coupling.unpadded(_inverse, side, coupling.pull(side, pair[1 - side]), padding=0)
+        for side in (0, 1)
+    )
     costs = [1 / frobenius(inverse).flatten().nan_to_num(math.inf) for inverse in inverses]
     members = classes[0].tolist() + classes[1].tolist()
+    sizes = coupling.sizes[0] + coupling.sizes[1]
     order = torch.cat(costs).argsort(descending=True).tolist()
-    equations: list[Equation] = [(Counter(members[i]), float(turns[i])) for i in order]
+    equations: list[Equation] = [(Counter(members[i][: sizes[i]]), float(turns[i])) for i in order]
     known = _solve_modulo_one(equations, halves_only=is_real)
     solution = bases[0].new_tensor([known.get(i, 0.0) for i in range(1 + max(map(max, members)))])
     phases = (math.tau * solution).cos() if is_real else torch.exp(1j * math.tau * solution)
@@ -45,20 +49,28 @@ def cancel_determinants(coupling: Coupling, pair: Pair, generator: torch.Generat
     return first, second
 
 
+def _inverse(blocks: Tensor) -> Tensor:
+    return torch.linalg.inv_ex(blocks)[0]
+
+
 def _free_subspaces(coupling: Coupling, generator: torch.Generator) -> tuple[Pair, Pair]:
     """Return each block's basis and the class of each basis vector; a class takes any phase.
 
     The classes are the eigenspaces of a random symmetric g. Single wires would not do: under
-    sharing, the only reflection available can be a swap of two wires.
+    sharing, the only reflection available can be a swap of two wires. Padding sorts last, in a
+    class of its own.
     """
     labels = _entry_classes(coupling)
     values = torch.randn(len(labels) + 1, dtype=torch.float64, device="cpu", generator=generator)
     values[0] = 0
     entries = values[labels].split([math.prod(shape) for shape in coupling.shapes])
-    first, second = (
-        torch.linalg.eigh(part.reshape(shape) + part.reshape(shape).mT)
-        for part, shape in zip(entries, coupling.shapes, strict=True)
-    )
+    sides = [part.reshape(shape) for part, shape in zip(entries, coupling.shapes, strict=True)]
+    sides = [part + part.mT for part in sides]
+    beyond = 1 + max(float(frobenius(part).max()) for part in sides)
+    for part, sizes in zip(sides, coupling.sizes, strict=True):
+        padding = torch.arange(part.shape[1], device="cpu") >= part.new_tensor(sizes)[:, None]
+        part.diagonal(dim1=1, dim2=2)[padding] = beyond
+    first, second = map(torch.linalg.eigh, sides)
     spectrum, order = torch.cat([first.eigenvalues.flatten(), second.eigenvalues.flatten()]).sort()
     classes = torch.empty_like(order)
     classes[order] = (spectrum.diff(prepend=spectrum[:1]) > SAME_EIGENVALUE).cumsum(0)

@@ -31,7 +31,9 @@ def evaluate(coupling: Coupling, pair: Pair, special: bool) -> Iterate:
     for side, blocks in enumerate(pair):
         pull = coupling.pull(side, pair[1 - side])
         part = skew(pull @ blocks.mH) / coupling.copies[side].sqrt()
-        parts.append((traceless(part) if special and part.is_complex() else part).flatten())
+        if special and part.is_complex():
+            part = coupling.unpadded(traceless, side, part, padding=0)
+        parts.append(part.flatten())
     return Iterate(pair, dot(pull, blocks), torch.cat(parts))
 
 
@@ -78,7 +80,9 @@ def _direction(gradient: Tensor, memory: deque[tuple[Tensor, Tensor, float]]) ->
 def _rotated(coupling: Coupling, pair: Pair, step: Tensor, special: bool) -> Pair:
     parts = step.split([math.prod(shape) for shape in coupling.shapes])
     moved = []
-    for part, blocks, copies in zip(parts, pair, coupling.copies, strict=True):
+    for side, (part, blocks, copies) in enumerate(zip(parts, pair, coupling.copies, strict=True)):
         turn = rotation(part.reshape_as(blocks) / copies.sqrt(), "cayley", inspect_norm=True)
-        moved.append((unit_determinant(turn) if special and turn.is_complex() else turn) @ blocks)
+        if special and turn.is_complex():
+            turn = coupling.unpadded(unit_determinant, side, turn)
+        moved.append(turn @ blocks)
     return moved[0], moved[1]

@@ -47,9 +47,8 @@ class Search:
     ) -> None:
         self.coupling, self.special, self.observe = coupling, special, observe
         self.max_iterations, self.iterations = max_iterations, 0
-        layout = coupling.layout
         # A gradient this small, for each unit of the target's norm, is rounding error.
-        own = 8 * torch.finfo(coupling.dtype).eps * math.sqrt(layout.b1 + layout.b2)
+        own = 8 * torch.finfo(coupling.dtype).eps * math.sqrt(sum(map(max, coupling.sizes)))
         self.rounding = max(own, precision / 2)
         self.generator = torch.Generator().manual_seed(seed)
         self.best = evaluate(coupling, coupling.identity(), special)
@@ -72,7 +71,8 @@ class Search:
 
     def _noise(self) -> Tensor:
         first = torch.empty(self.coupling.shapes[0], dtype=self.coupling.dtype, device="cpu")
-        return first.normal_(generator=self.generator).to(self.coupling.device)
+        first = first.normal_(generator=self.generator).to(self.coupling.device)
+        return self.coupling.unpadded(lambda b: b, 0, first, padding=0)
 
     def _relaxed_start(self, spectral: bool) -> Iterate:
         """Fit over O or U, where blocks can change component, and only then fix determinants."""
@@ -105,7 +105,8 @@ class Search:
                 saved.append(first)
         candidates = []
         for blocks in (first, *saved):
-            candidates.append(self._sweep(polar_factor(blocks), special=False))
+            unitary = self.coupling.unpadded(polar_factor, 0, blocks)
+            candidates.append(self._sweep(unitary, special=False))
             if self._is_exact(candidates[-1]):
                 break
         return max(candidates, key=_score)

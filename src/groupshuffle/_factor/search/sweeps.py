@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import torch
@@ -66,8 +67,9 @@ def _spread_angle(values: Tensor, angle: Tensor) -> Tensor:
 
 def polar_sweep(coupling: Coupling, first: Tensor, special: bool) -> Pair:
     """Solve for B2 given B1, then for B1. Without sharing, this recovers a GS target at once."""
-    second = best_blocks(coupling.pull(1, first), special)
-    return best_blocks(coupling.pull(0, second), special), second
+    solve = functools.partial(best_blocks, special=special)
+    second = coupling.unpadded(solve, 1, coupling.pull(1, first))
+    return coupling.unpadded(solve, 0, coupling.pull(0, second)), second
 
 
 def relaxed_sweeps(coupling: Coupling, first: Tensor, count: int) -> Pair:
@@ -81,7 +83,10 @@ def relaxed_sweeps(coupling: Coupling, first: Tensor, count: int) -> Pair:
     for side in (1, 0) * count:
         new = _roughly_unitary(single.pull(side, ahead))
         ahead, blocks[side] = torch.lerp(blocks.get(side, new), new, 1 + MOMENTUM), new
-    return blocks[0].to(coupling.dtype), blocks[1].to(coupling.dtype)
+    first, second = (
+        coupling.unpadded(lambda b: b, side, blocks[side].to(coupling.dtype)) for side in (0, 1)
+    )
+    return first, second
 
 
 def _roughly_unitary(blocks: Tensor) -> Tensor:
