@@ -5,8 +5,10 @@ import itertools
 import pytest
 import torch
 from factor_kit import REAL, random_unitary
-from oracle import LAYOUTS, case, permutation_matrix
+from oracle import LAYOUTS, RETRACTIONS, case, permutation_matrix
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import groupshuffle as gs
 
@@ -55,6 +57,60 @@ def test_full_sharing_is_a_kronecker_product():
     manifold = gs.GSManifold(12, (3, 4), share="both")
     first, second = point = manifold.random(REAL)
     assert_close(manifold.dense(point), torch.kron(second[0], first[0]))
+
+
+@pytest.mark.parametrize(("n", "b1", "b2"), [(12, 3, 4), (12, 4, 6), (24, 8, 6), (20, 10, 5)])
+def test_the_supports_overlap_at_congruent_indices_of_a_block(n, b1, b2):
+    manifold = gs.GSManifold(n, (b1, b2))
+    P = permutation_matrix(gs.perfect_shuffle(b1, n // b1), REAL)
+    ones = torch.ones(n, n, dtype=REAL).triu(1)
+    # The projection gives each factor half of an entry that both can hold.
+    _, second = manifold.project(manifold.identity(REAL), P.T @ (ones - ones.T) @ P)
+    i, j = torch.arange(n)[:, None], torch.arange(n)
+    overlap = (i != j) & (i // b2 == j // b2) & ((i - j) % (n // b1) == 0)
+    assert torch.equal((torch.block_diag(*second).abs() - 0.5).abs() < 1e-12, overlap)
+    assert overlap.any() == (n // b1 < b2)
+
+
+@pytest.mark.parametrize("retraction", RETRACTIONS)
+def test_a_retraction_depends_on_the_matrices_and_not_on_their_factors(retraction):
+    oracle = case("overlap")
+    manifold = oracle.manifold(retraction=retraction)
+    x, Z = manifold.random(REAL), oracle.ambient()
+    ends = [manifold.retract(y, manifold.project(y, Z)) for y in (x, oracle.other_factors(x))]
+    assert (ends[0][0] - ends[1][0]).norm() > 0.1
+    assert_close(*map(oracle.dense, ends))
+
+
+@pytest.mark.parametrize(("layout", "isometry"), [("disjoint", True), ("overlap", False)])
+def test_the_factors_map_isometrically_only_without_overlap(layout, isometry):
+    oracle = case(layout)
+    manifold, v = oracle.manifold(), oracle.tangent()
+    ambient = manifold.embed(manifold.random(REAL), v).square().sum()
+    assert torch.isclose(ambient, sum(part.square().sum() for part in v)) == isometry
+
+
+class EntriesWritten(TorchDispatchMode):
+    total = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        self.total += sum(leaf.numel() for leaf in tree_leaves(result) if torch.is_tensor(leaf))
+        return result
+
+
+@pytest.mark.parametrize("options", [{}, {"share": "b1", "group": "U"}])
+def test_the_work_and_memory_of_a_step_are_linear_in_n(options):
+    def entries(n):
+        layer = gs.GSOrthogonal(n, 4, **options)
+        optimizer = gs.optim.RiemannianSGD(layer, 1e-3, momentum=0.9)
+        for counter in (EntriesWritten(), EntriesWritten()):  # The first builds the tables.
+            with counter:
+                layer(torch.ones(2, n, dtype=layer.b1.dtype)).abs()[:, ::2].sum().backward()
+                optimizer.step()
+        return counter.total
+
+    assert 4 < entries(512) / entries(64) < 8.5
 
 
 def test_each_cell_is_a_sum_of_outer_products_and_has_that_rank():
@@ -152,3 +208,13 @@ def test_four_factors_can_be_orthogonal_without_orthogonal_blocks():
     assert slack(Q.dense()) < -0.1
     with pytest.raises(ValueError, match="impossible"):
         gs.orthogonalize(Q)
+
+
+def test_a_factor_behind_a_swap_of_two_blocks_adds_nothing():
+    factors, permutations = three_factors(2, 3)
+    swap, extra = torch.tensor([2, 3, 0, 1, 4, 5]), random_unitary(3, 2)
+    longer = gs.GSMatrix([*factors, extra], [*permutations, swap])
+    absorbed = [*factors[:2], extra[[1, 0, 2]] @ factors[2]]
+    assert_close(longer.dense(), gs.GSMatrix(absorbed, permutations, perm_out=swap).dense())
+    rank = jacobian_rank(factors, permutations)
+    assert jacobian_rank(longer.factors, longer.permutations) == rank
