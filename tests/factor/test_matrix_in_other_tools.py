@@ -215,6 +215,7 @@ def test_numpy_gets_the_dense_matrix(shapes, dtype):
     assert_close(np.asarray(trainable @ A.H), expected)
     assert np.array(A, dtype=np.complex64).dtype == np.complex64
     assert_close(scipy.linalg.svdvals(A.H), scipy.linalg.svdvals(expected))
+    assert_close(scipy.sparse.eye_array(len(expected), dtype=expected.dtype) @ A.H, expected)
     with pytest.raises(ValueError, match="copy=False"):
         A.__array__(copy=False)
 

@@ -25,9 +25,10 @@ def as_tensor(value: Any, name: str) -> Tensor:
                 is_complex = torch.as_tensor(value).is_complex()
                 value = torch.tensor(value, dtype=torch.complex128 if is_complex else torch.float64)
         except (TypeError, ValueError, RuntimeError) as error:
+            hint = "pass its dense()" if hasattr(value, "dense") else error
             raise TypeError(
                 f"{name} must be a tensor or an array of numbers, got {type(value).__name__} "
-                f"({error})"
+                f"({hint})"
             ) from None
     tensor: Tensor = value
     if tensor.layout != torch.strided:

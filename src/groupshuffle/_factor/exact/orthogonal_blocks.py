@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.exact.triangular import modified_qr, modified_rq
+from groupshuffle._factor.exact.triangular import ordered_qr, ordered_rq
 from groupshuffle._factor.inputs import refuse_func_transforms, widened
 from groupshuffle._factor.matrix import GSMatrix
-from groupshuffle._factor.matrix.blocks import batched, block_shapes, cut_from_rows
+from groupshuffle._factor.matrix.blocks import act, batched, block_shapes, cut_from_rows
 from groupshuffle._kernels.blocks import polar_factor
 
 NUM_PROBES = 8
@@ -51,23 +51,21 @@ def orthogonalize(matrix: GSMatrix) -> GSMatrix:
         raise ValueError("matrix must be finite, but a factor holds NaN or infinity")
     wiring = matrix._wiring
     before = GSMatrix._from_wiring(matrix.detach()._each(widened), wiring)
-    factors, permutations = list(before.factors), before.permutations
-    # The middle factor is what remains once these are undone on either side.
-    ones = torch.ones(matrix.shape[0], 1, 1, dtype=before.dtype, device=before.device)
-    inward, outward = before.perm_in, before.perm_out
-    right, left = GSMatrix([ones], perm_in=inward), GSMatrix([ones], perm_out=outward)
-    if len(factors) >= 2:
-        factors[0] = modified_rq(factors[0], permutations[0])[1].factors[0]
-        right = GSMatrix([factors[0]], perm_in=inward, perm_out=permutations[0])
-    if len(factors) == 3:
-        factors[2] = modified_qr(factors[2], permutations[1])[0].factors[0]
-        left = GSMatrix([factors[2]], perm_in=permutations[1], perm_out=outward)
-    middle = min(1, len(factors) - 1)
+    factors, middle = list(before.factors), min(1, len(before.factors) - 1)
     shapes = block_shapes(factors[middle])
-    # A block-diagonal matrix shows its blocks when it multiplies a column of identities.
-    places = [place for size, _ in shapes for place in range(size)]
-    identities = torch.eye(max(places) + 1, dtype=before.dtype, device=before.device)[places]
-    blocks = cut_from_rows(left.H @ (before @ (right.H @ identities)), shapes)
+    # A block-diagonal matrix, such as R3 B2 R1, shows its blocks on a column of identities.
+    places = torch.cat([torch.arange(size, device=before.device) for size, _ in shapes])
+    x = torch.eye(max(shapes)[0], dtype=before.dtype, device=before.device)[places]
+    if len(factors) >= 2:
+        sigma = wiring.permutations[1]
+        triangle, factors[0] = ordered_rq(factors[0], sigma)
+        x = act(torch.bmm, triangle, x[sigma])[sigma.argsort()]
+    x = act(torch.bmm, factors[middle], x)
+    if len(factors) == 3:
+        sigma = wiring.permutations[2]
+        factors[2], triangle = ordered_qr(factors[2], sigma.argsort())
+        x = act(torch.bmm, triangle, x[sigma.argsort()])[sigma]
+    blocks = cut_from_rows(x, shapes)
     blocks = batched(polar_factor, blocks)  # ill-conditioned blocks amplify rounding
     factors[middle] = blocks if isinstance(factors[middle], Tensor) else tuple(blocks)
 

@@ -42,7 +42,7 @@ def modified_qr(blocks: Any, permutation: Any) -> tuple[GSMatrix, GSMatrix]:
                 [0.0000, 0.0000, 1.4000]])
     """
     factor, sigma, inverse = _checked(blocks, permutation, "modified_qr")
-    unitary, triangle = _ordered_qr(factor, inverse)
+    unitary, triangle = ordered_qr(factor, inverse)
     return GSMatrix([unitary]), GSMatrix([triangle], perm_in=sigma, perm_out=inverse)
 
 
@@ -56,11 +56,8 @@ def modified_rq(blocks: Any, permutation: Any) -> tuple[GSMatrix, GSMatrix]:
         (torch.Size([3, 2, 2]), True)
     """
     factor, sigma, inverse = _checked(blocks, permutation, "modified_rq")
-    # An RQ decomposition is the QR decomposition of the adjoint, columns taken last first.
-    adjoints = _ordered_qr(each(Tensor.adjoint, factor), -sigma)
-    unitary, triangle = (each(Tensor.adjoint, part) for part in adjoints)
-    R = GSMatrix([triangle], perm_in=inverse, perm_out=sigma)
-    return R, GSMatrix([unitary])
+    triangle, unitary = ordered_rq(factor, sigma)
+    return GSMatrix([triangle], perm_in=inverse, perm_out=sigma), GSMatrix([unitary])
 
 
 def _checked(blocks: Any, permutation: Any, operation: str) -> tuple[Factor, Tensor, Tensor]:
@@ -72,17 +69,27 @@ def _checked(blocks: Any, permutation: Any, operation: str) -> tuple[Factor, Ten
     return each(widen, factor), sigma, inverse
 
 
-def _ordered_qr(factor: Factor, ranks: Tensor) -> tuple[Factor, Factor]:
+def ordered_rq(factor: Factor, ranks: Tensor) -> tuple[Factor, Factor]:
+    """Return B = T U. That is `ordered_qr` of the adjoint, with the columns taken last first."""
+    unitary, triangle = ordered_qr(each(Tensor.adjoint, factor), -ranks)
+    return each(_written_adjoint, triangle), each(_written_adjoint, unitary)
+
+
+def _written_adjoint(blocks: Tensor) -> Tensor:
+    return blocks.mH.resolve_conj().contiguous()
+
+
+def ordered_qr(factor: Factor, ranks: Tensor) -> tuple[Factor, Factor]:
     """Return B = U T, where T is upper triangular once its indices are sorted by their ranks."""
 
     def decompose(blocks: Tensor, ranks: Tensor) -> Tensor:
         order = ranks.argsort().to(blocks.device)[:, None]
-        back = order.argsort()
+        order, back = order.expand(blocks.shape), order.argsort().expand(blocks.shape)
         with full_precision(blocks.device):
-            unitary, triangle = torch.linalg.qr(blocks.take_along_dim(order, dim=2))
+            unitary, triangle = torch.linalg.qr(blocks.gather(2, order))
         signs = 1 - 2 * (triangle.diagonal(dim1=1, dim2=2).real < 0)[:, None]
-        parts = unitary * signs, (triangle * signs.mT).take_along_dim(back.mT, dim=1)
-        return torch.stack([part.take_along_dim(back, dim=2) for part in parts], dim=1)
+        parts = unitary * signs, (triangle * signs.mT).gather(1, back.mT)
+        return torch.stack([part.gather(2, back) for part in parts], dim=1)
 
     both = batched(decompose, factor, split_along(ranks, factor))
     unitary = each(lambda pair: pair[..., 0, :, :].contiguous(), both)

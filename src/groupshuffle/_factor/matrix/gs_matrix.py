@@ -63,6 +63,7 @@ class GSMatrix:
     """
 
     __array_ufunc__ = None  # makes NumPy hand `array @ A` to __rmatmul__
+    ndim = 2
 
     def __init__(
         self,

@@ -12,7 +12,8 @@ from groupshuffle._factor.cells import CellGroup, split_into_cells
 from groupshuffle._factor.inputs import norm
 from groupshuffle._factor.matrix.blocks import Factor, Shapes, cut_from_rows, each, tensors_of
 from groupshuffle._factor.wiring import Wiring
-from groupshuffle._layout import divisors, invert_permutation, perfect_shuffle, positive_int
+from groupshuffle._kernels.blocks import frobenius
+from groupshuffle._layout import divisors, perfect_shuffle, positive_int
 
 DEFAULT_NUM_BLOCKS = 4
 
@@ -135,19 +136,19 @@ def nearest_factors(
     by_default = permutation is None and perm_in is None and perm_out is None
     permutation = _dealt(heights) if permutation is None else permutation
     wiring = Wiring.checked(widths, [permutation], perm_in, perm_out)
-    if by_default and sum(heights) == rows:
-        # P_out = I cannot fit a matrix near the identity. Programs count on it for the others.
-        unshuffled = Wiring.checked(widths, [permutation], None, invert_permutation(permutation))
+    factors = _project(matrix, shapes, wiring)
+    if not (by_default and sum(heights) == rows):
+        return factors, wiring
+    # P_out = I cannot fit a matrix near the identity. Programs count on it for the others.
+    size, unshuffle = norm(matrix) or 1.0, permutation.argsort()
+    # Each row of B1 has the norm of the root of its singular value.
+    values = torch.cat([b.abs().square().sum(-1).flatten() for b in tensors_of(factors[0])])
+    error = 1 - float((values / size).square().sum())
+    cells = split_into_cells(matrix / size, *shapes, permutation, wiring.permutations[0], unshuffle)
+    if error > torch.finfo(matrix.dtype).eps ** 0.5 and _fits_within(cells, error / 2):
+        wiring = Wiring.checked(widths, [permutation], None, unshuffle)
         factors = _project(matrix, shapes, wiring)
-        size = norm(matrix) or 1.0
-        # Each row of B1 has the norm of the root of its singular value.
-        values = torch.cat([b.abs().square().sum(-1).flatten() for b in tensors_of(factors[0])])
-        error = 1 - float((values / size).square().sum())
-        rounding = torch.finfo(matrix.dtype).eps ** 0.5
-        if error < rounding or 2 * _error(matrix / size, shapes, unshuffled) > error:
-            return factors, wiring
-        wiring = unshuffled
-    return _project(matrix, shapes, wiring), wiring
+    return factors, wiring
 
 
 def _dealt(sizes: list[int]) -> Tensor:
@@ -163,16 +164,16 @@ def project(matrix: Tensor, plan: TwoFactorPlan) -> tuple[Tensor, Tensor]:
     return first, second
 
 
-def _cells(matrix: Tensor, shapes: tuple[Shapes, Shapes], wiring: Wiring) -> list[CellGroup]:
-    perm_in, permutation, perm_out = wiring.permutations
-    return split_into_cells(matrix, *shapes, permutation, perm_in, perm_out)
-
-
-def _error(matrix: Tensor, shapes: tuple[Shapes, Shapes], wiring: Wiring) -> float:
-    """The squared error of `_project`, for a matrix of norm one."""
-    return 1 - sum(
-        float(torch.linalg.svdvals(cells.entries)[:, : cells.sources.shape[1]].square().sum())
-        for cells in _cells(matrix, shapes, wiring)
+def _fits_within(cell_groups: list[CellGroup], error: float) -> bool:
+    """Whether truncating these cells of a matrix of norm one leaves at most this squared error."""
+    # Cauchy-Schwarz bounds the r largest squared singular values, which mostly spares the SVDs.
+    most = 0.0
+    for entries, sources, _ in cell_groups:
+        gram = entries @ entries.mH if entries.shape[1] < entries.shape[2] else entries.mH @ entries
+        most += sources.shape[1] ** 0.5 * float(frobenius(gram).sum())
+    return 1 - most <= error and 1 - error <= sum(
+        float(torch.linalg.svdvals(entries)[:, : sources.shape[1]].square().sum())
+        for entries, sources, _ in cell_groups
     )
 
 
@@ -180,12 +181,13 @@ def _project(
     matrix: Tensor, shapes: tuple[Shapes, Shapes], wiring: Wiring
 ) -> tuple[Factor, Factor]:
     """No two cells share a parameter, so the Eckart-Young theorem settles each on its own."""
-    inner = len(wiring.permutations[1])
+    perm_in, permutation, perm_out = wiring.permutations
+    inner = len(permutation)
     transposed = [(width, height) for height, width in shapes[1]]
     first_rows, second_columns = (
         matrix.new_zeros(inner, max(width for _, width in side)) for side in (shapes[0], transposed)
     )
-    for cells in _cells(matrix, shapes, wiring):
+    for cells in split_into_cells(matrix, *shapes, permutation, perm_in, perm_out):
         left, values, right = torch.linalg.svd(cells.entries, full_matrices=False)
         _, height, width = cells.entries.shape
         rank = min(cells.sources.shape[1], height, width)
