@@ -5,19 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from groupshuffle import optim
-    from groupshuffle._factor import (
-        GSMatrix,
-        cs_decompose,
-        modified_qr,
-        modified_rq,
-        nearest,
-        orthogonalize,
-    )
+    from groupshuffle._factor import GSMatrix, cs_decompose, modified_qr, modified_rq, orthogonalize
     from groupshuffle._kernels.native import backend
     from groupshuffle._layout import perfect_shuffle
     from groupshuffle._manifold.manifold import GSManifold
     from groupshuffle._modules.deep import GSDeepOrthogonal, factors_for_dense
     from groupshuffle._modules.linear import GSLinear
+    from groupshuffle._modules.nearest import nearest
     from groupshuffle._modules.orthogonal import GSOrthogonal
 
 __version__ = "0.1.0"
@@ -51,7 +45,7 @@ _HOMES = {
     "factors_for_dense": "_modules.deep",
     "modified_qr": "_factor",
     "modified_rq": "_factor",
-    "nearest": "_factor",
+    "nearest": "_modules.nearest",
     "orthogonalize": "_factor",
     "perfect_shuffle": "_layout",
 }

@@ -89,12 +89,6 @@ def test_a_newer_state_dict_is_refused():
         layer.load_state_dict(state)
 
 
-def test_cayley_refuses_a_half_turn():
-    layer = gs.GSOrthogonal(8, 4, parametrization="cayley")
-    with pytest.raises(ValueError, match="near −1"):
-        layer.set_point([-blocks for blocks in layer.manifold.identity()])
-
-
 @pytest.mark.parametrize(
     ("x", "message"),
     [

@@ -14,12 +14,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.approximation import Progress, nearest
+from groupshuffle._factor.approximation import Progress
 from groupshuffle._factor.search.coupling import Coupling
 from groupshuffle._layout import Share
 from groupshuffle._manifold.geometry import Pair
 from groupshuffle._manifold.groups import random_blocks
 from groupshuffle._manifold.manifold import GSManifold
+from groupshuffle._modules.nearest import nearest
 from groupshuffle._modules.orthogonal import GSOrthogonal
 from groupshuffle.optim import RiemannianSGD
 

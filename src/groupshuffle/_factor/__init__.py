@@ -1,9 +1,8 @@
 """Factorisations: general GS matrices, and ways to get one from a dense matrix."""
 
-from groupshuffle._factor.approximation import nearest
 from groupshuffle._factor.exact.cosine_sine import cs_decompose
 from groupshuffle._factor.exact.orthogonal_blocks import orthogonalize
 from groupshuffle._factor.exact.triangular import modified_qr, modified_rq
 from groupshuffle._factor.matrix import GSMatrix
 
-__all__ = ["GSMatrix", "cs_decompose", "modified_qr", "modified_rq", "nearest", "orthogonalize"]
+__all__ = ["GSMatrix", "cs_decompose", "modified_qr", "modified_rq", "orthogonalize"]

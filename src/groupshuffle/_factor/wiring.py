@@ -31,10 +31,12 @@ class Wiring:
 
     def __init__(self, permutations: Sequence[Tensor]) -> None:
         self.permutations = tuple(permutations)
-        self._indices = _indices(tuple(tuple(sigma.tolist()) for sigma in self.permutations))
+        with building_constants():
+            self.key = tuple(tuple(sigma.tolist()) for sigma in self.permutations)
+        self._indices = _indices(self.key)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"permutations": [sigma.tolist() for sigma in self.permutations]}
+        return {"permutations": [list(sigma) for sigma in self.key]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         with building_constants():

@@ -4,23 +4,27 @@
 `parameter.data`, so each module keeps a view of its parameters' memory, and goes back to it.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
+from groupshuffle._kernels.native import PLAIN_TYPES
 from groupshuffle._kernels.precision import HALF, NARROW
+from groupshuffle._kernels.tracing import is_traced
 
-PLAIN = (Tensor, nn.Parameter)
-
-# Outside the modules, so that copies and pickles go without them.
+# Every live module. Outside them, so that copies and pickles go without the views.
 _views: "WeakKeyDictionary[FullPrecisionModule, dict[str, Tensor]]" = WeakKeyDictionary()
 
 
 class FullPrecisionModule(nn.Module):
-    """Undoes any cast of its own parameters to fewer than 32 bits."""
+    """Undoes any cast of the tensors that it names to fewer than 32 bits."""
+
+    def _guarded_names(self) -> tuple[str, ...]:
+        """Of parameters and buffers. Whatever a subclass adds is cast as usual."""
+        raise NotImplementedError
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         super().register_parameter(name, param)
@@ -32,12 +36,16 @@ class FullPrecisionModule(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keeping_precision(tensor: Tensor) -> Tensor:
-            probe = fn(tensor.detach().new_empty(0)) if type(tensor) in PLAIN else fn(tensor)
+            if not any(tensor is own for own in guarded):
+                return fn(tensor)
+            probe = fn(tensor.detach().new_empty(0)) if type(tensor) in PLAIN_TYPES else fn(tensor)
             if probe.is_complex() != tensor.is_complex() or probe.dtype in NARROW:
                 return tensor.to(probe.device)
             return fn(tensor)
 
         self._notice_casts()
+        guarded = self._guarded_tensors()
+        guarded += [tensor.grad for tensor in guarded if tensor.is_leaf and tensor.grad is not None]
         super()._apply(keeping_precision, recurse)
         self._remember()
         return self
@@ -50,12 +58,23 @@ class FullPrecisionModule(nn.Module):
         self._notice_casts()
         super()._load_from_state_dict(*args)
 
+    def _guarded_tensors(self) -> list[Tensor]:
+        """With the originals behind any torch parametrization. It iterates over no live dict."""
+        tensors, wrappers = [], self._modules.get("parametrizations")
+        for name in self._guarded_names():
+            tensors += [self._parameters.get(name), self._buffers.get(name)]
+            if isinstance(wrappers, nn.ModuleDict) and name in wrappers:
+                tensors += list(wrappers[name]._parameters.values())
+        return [tensor for tensor in tensors if tensor is not None]
+
     def _plain_parameters(self) -> dict[str, nn.Parameter]:
-        own = self._parameters.items()
-        return {name: p for name, p in own if p is not None and _is_own(p)}
+        own = {name: self._parameters.get(name) for name in self._guarded_names()}
+        return {name: p for name, p in own.items() if p is not None and _is_own(p)}
 
     def _remember(self) -> None:
-        known = _views.get(self, {})
+        known = _views.setdefault(self, {})
+        if _is_transformed():
+            return
         _views[self] = {
             name: known.get(name, p.data) if p.dtype in NARROW else p.data
             for name, p in self._plain_parameters().items()
@@ -63,10 +82,12 @@ class FullPrecisionModule(nn.Module):
 
     def _notice_casts(self) -> None:
         """Cheap enough for every call. DDP and FSDP rely on the dtypes that they have seen."""
-        for parameter in self._parameters.values():
-            if parameter is not None and parameter.dtype in NARROW and _is_own(parameter):
+        for name, parameter in self._parameters.items():
+            if parameter is None or parameter.dtype not in NARROW:
+                continue
+            if _is_own(parameter) and name in self._guarded_names():
                 shared = torch.distributed.is_available() and torch.distributed.is_initialized()
-                if not (shared or torch.compiler.is_compiling()):
+                if not (shared or _is_transformed()):
                     self._undo_casts()
                 return
 
@@ -92,6 +113,11 @@ class FullPrecisionModule(nn.Module):
         return parameter.float()
 
 
+def _is_transformed() -> bool:
+    """Whether the tensors made now would be of no use after this call."""
+    return is_traced() or torch._C._are_functorch_transforms_active()
+
+
 def _is_own(parameter: Tensor) -> bool:
     """Not a shard, a placeholder, or a tensor lent by `functional_call`."""
     return type(parameter) is nn.Parameter and not parameter.is_meta
@@ -109,9 +135,14 @@ def _was_rounded(view: Tensor, parameter: Tensor) -> bool:
     return any(view.to(dtype).to(view.dtype).equal(now) for dtype in dtypes)
 
 
+def owners_of(ids: Container[int]) -> list[FullPrecisionModule]:
+    """The live modules that guard a tensor with one of these ids."""
+    # `keyrefs` copies in one step. Iterating would fail when another thread builds a layer.
+    modules = [module for reference in _views.keyrefs() if (module := reference()) is not None]
+    return [m for m in modules if any(id(tensor) in ids for tensor in m._guarded_tensors())]
+
+
 def undo_casts(parameters: Iterable[Tensor]) -> None:
     """Bring those of `parameters` that belong to GS layers back to full precision."""
-    wanted = {id(parameter) for parameter in parameters}
-    for module in list(_views):
-        if any(id(parameter) in wanted for parameter in module._parameters.values()):
-            module._undo_casts()
+    for module in owners_of({id(parameter) for parameter in parameters}):
+        module._undo_casts()

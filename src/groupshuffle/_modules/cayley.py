@@ -11,8 +11,10 @@ from groupshuffle._kernels.blocks import (
     cayley_phase,
     cayley_without_solver,
     eye_like,
+    polish,
     skew,
     spectrum,
+    unit_determinant,
     zero_sum,
 )
 from groupshuffle._kernels.native import PLAIN_TYPES
@@ -23,6 +25,9 @@ from groupshuffle._kernels.tracing import (
     is_traced,
     needs_functional_operators,
 )
+
+# Of an eigenvalue from −1: a turn of 151°, where the transform has 1/16 of its slope at I.
+_LEAST_DISTANCE = 0.5
 
 _Solution = tuple[Tensor, Tensor | None]  # The transform, and for SU the sum of its angles.
 
@@ -56,16 +61,28 @@ def change_stamp(parameter: Tensor) -> tuple[Any, ...]:
     return (*stamp, version, parameter.data_ptr(), _epoch)
 
 
-def cayley_blocks(layer: nn.Module, name: str, group: str) -> Tensor:
-    """The blocks that the layer's parameter K stands for: the Cayley transform of K − Kᴴ."""
+def cayley_blocks(layer: nn.Module, name: str, group: str, base: Tensor | None) -> Tensor:
+    """The blocks that the layer's parameter K stands for: base · cayley(K − Kᴴ)."""
     parameter, special = getattr(layer, name), group == "SU"
     if is_traced() or needs_functional_operators([parameter]):
         blocks, phase = _solve(parameter, special)
     else:
         blocks, phase = _Solved.apply(widen(parameter), *_recall(layer, name, special))
-    if phase is None:
+    if phase is not None:
+        blocks = blocks * torch.exp(phase * (-1j / blocks.shape[-1]))[..., None, None]
+    if base is None:
         return blocks
-    return blocks * torch.polar(torch.ones_like(phase), phase / -blocks.shape[-1])[..., None, None]
+    if base.dtype != blocks.dtype:  # Something has cast the buffer behind the layer's back.
+        base = exact_base(base.to(blocks.dtype), group)
+    with full_precision(blocks.device):
+        return base @ blocks
+
+
+def exact_base(blocks: Tensor, group: str) -> Tensor:
+    """Nearly orthogonal blocks without their error, which no step would ever remove."""
+    with full_precision(blocks.device):
+        blocks = polish(polish(polish(blocks)))
+        return unit_determinant(blocks) if group == "SU" else blocks
 
 
 def _solve(parameter: Tensor, special: bool) -> _Solution:
@@ -94,8 +111,9 @@ def _recall(layer: nn.Module, name: str, special: bool) -> _Solution:
         or memo.stamp != stamp
         or (memo.values is not None and not memo.values.equal(plain))
     ):
-        values = plain.clone() if on_cpu else None
-        memo = memos[name] = _Memo(parameter, stamp, values, _solve(plain, special))
+        with torch.inference_mode(False):
+            values = plain.clone() if on_cpu else None
+            memo = memos[name] = _Memo(parameter, stamp, values, _solve(plain, special))
     return memo.solution
 
 
@@ -120,17 +138,16 @@ class _Solved(torch.autograd.Function):
         return gradient - gradient.mH, None, None
 
 
-def cayley_parameter(blocks: Tensor, group: str) -> Tensor:
-    """A parameter that stands for `blocks`."""
+def cayley_parameter(blocks: Tensor, group: str) -> Tensor | None:
+    """A parameter that stands for `blocks` without a base, unless they are too far out."""
+    if blocks.is_meta:
+        return blocks
     if group == "SU":  # Any common phase is divided out again, so centre the spectrum on 1.
         angles = zero_sum(spectrum(blocks)[0])
         middle = (angles.amax(-1) + angles.amin(-1))[..., None, None] / 2
         blocks = blocks * torch.exp(-1j * middle).to(blocks.dtype)
     eye = eye_like(blocks)
     with full_precision(blocks.device):
-        if torch.linalg.svdvals(eye + blocks).amin() < 1e-3:
-            raise ValueError(
-                "point has a block with an eigenvalue at or near −1, which the Cayley transform "
-                'cannot reach; use parametrization="riemannian"'
-            )
+        if torch.linalg.svdvals(eye + blocks).amin() < _LEAST_DISTANCE:
+            return None
         return skew(torch.linalg.solve(blocks + eye, blocks - eye))

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from groupshuffle._factor.wiring import Wiring
-from groupshuffle._kernels.blocks import RETRACTIONS, orthogonality_error
-from groupshuffle._kernels.precision import full_precision, widen, without_autocast
-from groupshuffle._layout import Indices, invert_permutation, make_layout, positive_int
-from groupshuffle._layout.permutations import building_constants
+from groupshuffle._factor.chains.chain import square_chain
+from groupshuffle._kernels.blocks import RETRACTIONS
+from groupshuffle._kernels.precision import HALF, full_precision, widen, without_autocast
+from groupshuffle._layout import Indices, Share, make_layout, positive_int
 from groupshuffle._manifold.geometry import FactorGeometry
-from groupshuffle._manifold.groups import GROUPS, Device, block_dtype, check_choice, identity_blocks
-from groupshuffle._modules.constrained import ConstrainedModule, Constraint
+from groupshuffle._manifold.groups import GROUPS, Device, check_choice
+from groupshuffle._modules.rotation import RotationLayer
 
 
 def factors_for_dense(n: int, block_size: int) -> int:
@@ -40,13 +41,13 @@ def factors_for_dense(n: int, block_size: int) -> int:
     return count
 
 
-class GSDeepOrthogonal(ConstrainedModule):
-    """y = A x on the last axis, with A = P_out · B_m · P_(m-1) ⋯ P_1 · B_1 orthogonal or unitary.
+class GSDeepOrthogonal(RotationLayer):
+    """y = A x on the last axis, with A = P_out · B_m · P_(m-1) ⋯ P_1 · B_1 · P_in orthogonal.
 
-    P_out undoes the inner permutations, so the layer starts at A = I. From three factors on,
-    these matrices need not form a manifold. The optimisers of `groupshuffle.optim` therefore
-    work on the product of the block groups: each factor takes a step on its own group, which
-    keeps A orthogonal but does not project the gradient onto a tangent space of the matrices.
+    From three factors on, these matrices need not form a manifold, so the layer has no
+    `manifold`. The optimisers of `groupshuffle.optim` work on the product of the block groups:
+    each factor takes a step on its own group, which keeps A orthogonal but does not project the
+    gradient onto a tangent space of the matrices.
 
     Args:
         n: The width.
@@ -54,9 +55,11 @@ class GSDeepOrthogonal(ConstrainedModule):
         num_factors: m. By default as many as a dense A takes, and at least three.
         group: "SO", "O", "U" or "SU", the group of every block.
         permutations: P_1 to P_(m-1). By default the perfect shuffle of the blocks before each.
-        retraction: "cayley", "exp", "polar" or "newton-schulz".
-        dtype: float32 or float64; for U and SU, complex64 or complex128.
-        device: Where the parameters live.
+        share: "b1", "b2" and so on, or "all", to make all blocks of a factor equal. Or for each
+            factor a map from its blocks to its unique blocks, counted from 0, or None.
+        perm_in: P_in. The default is the identity.
+        perm_out: P_out. The default undoes P_1 to P_(m-1), so that identity blocks give A = I.
+        retraction: It and the later arguments are those of `GSOrthogonal`.
 
     Examples:
         >>> layer = GSDeepOrthogonal(64, 4)
@@ -74,78 +77,80 @@ class GSDeepOrthogonal(ConstrainedModule):
         group: str = "SO",
         *,
         permutations: Sequence[Indices] | None = None,
+        share: Share = None,
+        perm_in: Indices | None = None,
+        perm_out: Indices | None = None,
         retraction: str = "cayley",
+        parametrization: str = "riemannian",
         dtype: torch.dtype | None = None,
         device: Device = None,
+        init: str = "identity",
+        random_signs: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(init, random_signs)
         self.n = positive_int(n, "n")
         self.group = check_choice(group, GROUPS, "group")
         self.retraction = check_choice(retraction, RETRACTIONS, "retraction")
         if num_factors is None and permutations is not None:
             num_factors = len(permutations) + 1
-        layouts = [make_layout(n, size) for size in _block_sizes(n, block_size, num_factors)]
-        self.block_size = tuple(layout.b1 for layout in layouts)
-        if permutations is None:
-            permutations = [layout.permutation for layout in layouts[:-1]]
-        *inner, _ = Wiring.checked([n] * (len(layouts) + 1), permutations, None, None).permutations
-        with building_constants():
-            total = inner[0]
-            for sigma in inner[1:]:
-                total = sigma[total]
-            self._wiring = Wiring([*inner, invert_permutation(total)])
-        dtype = block_dtype(group, dtype)
-        for index, layout in enumerate(layouts, 1):
-            blocks = identity_blocks(layout.shapes[0], dtype, device)
-            self.register_parameter(f"b{index}", nn.Parameter(blocks))
+        self.block_size = tuple(_block_sizes(n, block_size, num_factors))
+        self._chain = square_chain(self.n, self.block_size, share, permutations, perm_in, perm_out)
+        self._create_blocks(parametrization, dtype, device)
 
-    @property
-    def factors(self) -> tuple[nn.Parameter, ...]:
-        """B_1 to B_m: the parameters `b1`, `b2` and so on themselves."""
-        return tuple(getattr(self, f"b{i + 1}") for i in range(len(self.block_size)))
-
-    def forward(self, x: Tensor) -> Tensor:
-        """x @ A.T, computed in the blocks' precision and returned in that of x."""
-        return self._product(self._wiring, self.factors, x)
+    def forward(self, x: Tensor, scale: Tensor | None = None, bias: Tensor | None = None) -> Tensor:
+        """(x @ A.T) * scale + bias, computed in the blocks' precision and returned in that of x."""
+        factors = self._whole_factors(x, "x")
+        with without_autocast(x.device):
+            y = self._chain.wiring.apply(factors, x.to(factors[0].dtype))
+            y = y if scale is None else y * self._vector(scale, "scale", y)
+            return (y if bias is None else y + self._vector(bias, "bias", y)).to(x.dtype)
 
     def inverse(self, y: Tensor) -> Tensor:
         """Aᴴ y on the last axis, which undoes `forward`."""
-        return self._product(self._wiring.reversed, [b.mH for b in reversed(self.factors)], y)
+        factors = [blocks.mH for blocks in reversed(self._whole_factors(y, "y"))]
+        with without_autocast(y.device):
+            return self._chain.backwards.apply(factors, y.to(factors[0].dtype)).to(y.dtype)
 
     def dense(self) -> Tensor:
         """A as an n × n matrix."""
-        with full_precision(self.factors[0].device):
-            return self._wiring.dense(self.factors)
-
-    @torch.no_grad()
-    def orthogonality_error(self) -> float:
-        """The largest entry of |BᴴB − I| over all blocks."""
-        return float(torch.stack([orthogonality_error(b) for b in self.factors]).max())
-
-    @torch.no_grad()
-    def reset_parameters(self) -> None:
-        """Return to identity blocks."""
-        for blocks in self.factors:
-            local = blocks.to_local() if hasattr(blocks, "to_local") else blocks  # FSDP2's shard
-            local.copy_(identity_blocks(local.shape, local.dtype, local.device))
+        with full_precision(getattr(self, self._names[0]).device):
+            return super().dense()
 
     def extra_repr(self) -> str:
-        return f"{self.n}, {self.block_size}, group={self.group!r}, retraction={self.retraction!r}"
+        text = f"{self.n}, {self.block_size}, group={self.group!r}"
+        if any(self._chain.ties):
+            text += f", unique_blocks={tuple(shape[0] for shape in self._chain.shapes)}"
+        return (
+            f"{text}, retraction={self.retraction!r}, parametrization={self.parametrization!r}"
+            f"{self._describe_start()}"
+        )
 
-    def _constraints(self) -> list[Constraint]:
-        geometry = FactorGeometry(self.group, self.retraction)
-        return [Constraint(geometry, (blocks,)) for blocks in self.factors]
-
-    def _product(self, wiring: Wiring, factors: Sequence[Tensor], x: Tensor) -> Tensor:
-        factors = [widen(blocks) for blocks in factors]  # FSDP2 may have narrowed them.
+    def _whole_factors(self, x: Any, name: str) -> list[Tensor]:
+        factors = [widen(blocks) for blocks in self.point]  # FSDP2 may have narrowed them.
         dtype = factors[0].dtype
-        half = x.dtype in (torch.float16, torch.bfloat16) and not dtype.is_complex
-        if x.dtype != dtype and not half:
+        if not isinstance(x, Tensor):
+            raise TypeError(f"{name} must be a torch.Tensor, got {type(x).__name__}")
+        if x.dtype != dtype and (x.dtype not in HALF or dtype.is_complex):
             raise TypeError(
-                f"the input has dtype {x.dtype} but the blocks have {dtype}; convert one of them"
+                f"{name} has dtype {x.dtype} but the blocks have {dtype}; convert one of them"
             )
-        with without_autocast(x.device):
-            return wiring.apply(factors, x.to(dtype)).to(x.dtype)
+        return self._chain.untied(factors)
+
+    def _vector(self, vector: Tensor, name: str, like: Tensor) -> Tensor:
+        if vector.shape != (self.n,):
+            raise ValueError(f"{name} must have shape ({self.n},), got {tuple(vector.shape)}")
+        if vector.is_complex() and not like.is_complex():
+            raise TypeError(f"{name} is complex, but the input and the blocks are real")
+        return vector.to(like.dtype)
+
+    def _factor_geometry(self, index: int) -> FactorGeometry:
+        uses = Counter(self._chain.ties[index] or [0])
+        copies = tuple(uses[unique] for unique in range(len(uses)))
+        return FactorGeometry(self.group, self.retraction, True, copies)
+
+    def _is_usual(self) -> bool:
+        usual = square_chain(self.n, self.block_size)
+        return self._chain.is_wired_like(usual) and not self._chain.has_sharing_maps
 
 
 def _block_sizes(n: int, block_size: int | Sequence[int], num_factors: int | None) -> list[int]:

@@ -8,21 +8,33 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from groupshuffle._factor.chains.chain import Chain
 from groupshuffle._factor.inputs import as_matrix, as_tensor
-from groupshuffle._factor.matrix.projection import plan_two_factors, project
-from groupshuffle._layout import Indices, positive_int
+from groupshuffle._factor.matrix.projection import nearest_factors, plan_two_factors
+from groupshuffle._factor.wiring import Wiring
+from groupshuffle._layout import Indices, invert_permutation, positive_int
+from groupshuffle._layout.permutations import building_constants
 from groupshuffle._manifold.groups import Device
+from groupshuffle._modules.base import ChainLayer, Stored
+from groupshuffle._modules.starts import starting_blocks
+from groupshuffle._modules.writing import write_by_name
 
 
-class GSLinear(nn.Module):
+class GSLinear(ChainLayer):
     """y = x W^T + bias with W = P_out · B2 · P · B1 · P_in, in place of `nn.Linear`.
 
     The parameters `b1` and `b2` are unconstrained, so any optimiser trains them. They number
-    inner · (in_features / k1 + out_features / k2). W starts with the variance of `nn.Linear`.
+    inner · (in_features / k1 + out_features / k2).
 
     Args:
         in_features: It and the arguments up to `dtype` are those of `nn.Linear`.
-        num_blocks: It and the later arguments are those of `GSMatrix.from_dense`.
+        num_blocks: It and the arguments up to `perm_in` are those of `GSMatrix.from_dense`.
+        perm_out: P_out. The default is the identity, or Pᵀ for init="identity". A layer that was
+            given none takes whichever of those two a state dict was saved with.
+        init: "random" has the variance of `nn.Linear`. "identity" and "hadamard" are as for
+            `GSOrthogonal`, with a zero bias; a block that is not square gets the leading rows or
+            columns of a square one.
+        random_signs: Whether a "hadamard" start gets random signs.
 
     Examples:
         >>> layer = GSLinear(64, 256, num_blocks=8)
@@ -30,6 +42,8 @@ class GSLinear(nn.Module):
         (torch.Size([5, 256]), torch.Size([8, 8, 8]), torch.Size([8, 32, 8]))
     """
 
+    b1: nn.Parameter
+    b2: nn.Parameter
     bias: nn.Parameter | None
 
     def __init__(
@@ -45,18 +59,26 @@ class GSLinear(nn.Module):
         permutation: Indices | None = None,
         perm_in: Indices | None = None,
         perm_out: Indices | None = None,
+        init: str = "random",
+        random_signs: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(init, random_signs)
         if bias not in (True, False):
             raise TypeError(f"bias must be True or False, got {bias!r}; num_blocks is a keyword")
         self.in_features = positive_int(in_features, "in_features")
         self.out_features = positive_int(out_features, "out_features")
-        self._plan = plan_two_factors(
-            self.out_features, self.in_features, num_blocks, inner, permutation, perm_in, perm_out
-        )
-        self._wiring = self._plan.wiring
-        self.b1 = nn.Parameter(torch.empty(self._plan.first, device=device, dtype=dtype))
-        self.b2 = nn.Parameter(torch.empty(self._plan.second, device=device, dtype=dtype))
+        with building_constants():
+            sizes = (self.out_features, self.in_features, num_blocks, inner)
+            first, second, wiring = plan_two_factors(*sizes, permutation, perm_in, perm_out)
+            # The chains that the arguments leave open. A state without a digest has the first.
+            self._chains = [Chain(wiring, (first, second))]
+            before, middle, after = wiring.permutations
+            if perm_out is None and len(middle) == len(after):
+                unshuffled = Wiring([before, middle, invert_permutation(middle)])
+                self._chains.append(Chain(unshuffled, (first, second)))
+            self._usual_key = plan_two_factors(*sizes[:3], len(middle)).wiring.key
+        self._chain = self._chains[0]
+        self._create("b", dtype, device)
         self.register_parameter(
             "bias", nn.Parameter(self.b2.new_empty(self.out_features)) if bias else None
         )
@@ -100,42 +122,69 @@ class GSLinear(nn.Module):
             perm_in=perm_in,
             perm_out=perm_out,
         ).to_empty(device=weight.device)
-        first, second = project(matrix, layer._plan)
-        layer.load_state_dict(
-            {"b1": first, "b2": second} | ({} if bias is None else {"bias": bias})
-        )
+        first, second = [[(height, width)] * count for count, height, width in layer._chain.shapes]
+        point, wiring = nearest_factors(matrix, (first, second), permutation, perm_in, perm_out)
+        layer._rewire(next(chain for chain in layer._chains if chain.wiring.key == wiring.key))
+        layer.set_point(point)
+        write_by_name(layer, {} if bias is None else {"bias": bias})
         return layer
-
-    @property
-    def factors(self) -> tuple[Tensor, Tensor]:
-        """(B1, B2): the parameters themselves."""
-        return self.b1, self.b2
 
     @property
     def weight(self) -> Tensor:
         """`dense()`, for code that reads a linear layer's weight. Writing to it has no effect."""
         return self.dense()
 
-    def dense(self) -> Tensor:
-        """W, of shape (out_features, in_features)."""
-        return self._wiring.dense(self.factors)
-
     def forward(self, x: Tensor) -> Tensor:
         """x W^T + bias on the last axis."""
-        y = self._wiring.apply(self.factors, x)
+        y = self._chain.wiring.apply((self.b1, self.b2), x)
         return y if self.bias is None else y + self.bias.to(y.dtype)
 
+    @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Draw a B1 that keeps the variance of its input, and a B2 and bias as `nn.Linear` does."""
-        bounds = math.sqrt(3 / self.b1.shape[2]), math.sqrt(1 / self.b2.shape[2])
-        for blocks, bound in zip(self.factors, bounds, strict=True):
-            nn.init.uniform_(blocks, -bound, bound)
-        if self.bias is not None:
-            nn.init.uniform_(self.bias, -(self.in_features**-0.5), self.in_features**-0.5)
+        """Return to the start that `init` names. A random one is drawn again."""
+        shapes, like = self._chain.shapes, {"dtype": self.b1.dtype, "device": self.b1.device}
+        if self.init == "random":
+            # B1 keeps the variance of its input. B2 and the bias are drawn as in `nn.Linear`.
+            def uniform(shape: tuple[int, ...], bound: float) -> Tensor:
+                return nn.init.uniform_(torch.empty(shape, **like), -bound, bound)
+
+            first = uniform(shapes[0], math.sqrt(3 / shapes[0][2]))
+            values = {"b1": first, "b2": uniform(shapes[1], math.sqrt(1 / shapes[1][2]))}
+            if self.bias is not None:
+                values["bias"] = uniform((self.out_features,), self.in_features**-0.5)
+            return write_by_name(self, values)
+        chain = self._chains[-1] if self.init == "identity" else self._chain
+        first, second = starting_blocks(chain, "O", self.init, self.random_signs, self.b1)
+        bias = {} if self.bias is None else {"bias": torch.zeros(self.out_features, **like)}
+        write_by_name(self, {"b1": first, "b2": second, **bias})
+        self._rewire(chain)
 
     def extra_repr(self) -> str:
-        (k1, height, _), (k2, _, _), _ = self._plan
+        (k1, height, _), (k2, _, _) = self._chain.shapes
         return (
             f"in_features={self.in_features}, out_features={self.out_features}, "
             f"bias={self.bias is not None}, num_blocks={(k1, k2)}, inner={k1 * height}"
         )
+
+    def _rewire(self, chain: Chain) -> None:
+        self._chain = chain
+        self.checksum = self._checksum(self.b1.device)
+
+    def _is_usual(self) -> bool:
+        return self._chain.wiring.key == self._usual_key
+
+    def _loadable_digests(self) -> list[int]:
+        return [chain.digest for chain in self._chains]
+
+    def _check_stored(self, stored: Stored) -> None:
+        super()._check_stored(stored)
+        if self.bias is not None:
+            stored.check_like("bias", self.bias)
+
+    def _make_room_for(self, stored: Stored) -> None:
+        if stored.has("b2"):
+            saved = next((c for c in self._chains if c.digest == stored.digest), self._chains[0])
+            if stored.digest is None and not saved.is_wired_like(self._chain):
+                stored.warn_if_undated("checksum", "P_out is taken to be the identity")
+            self._rewire(saved)
+        super()._make_room_for(stored)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from groupshuffle._factor import GSMatrix, nearest
+from groupshuffle._factor import GSMatrix
 from groupshuffle._factor.inputs import norm, widened
 from groupshuffle._layout import divisors, invert_permutation
+from groupshuffle._modules.nearest import nearest
 
 
 class Approximation(NamedTuple):

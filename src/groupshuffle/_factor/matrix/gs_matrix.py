@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from groupshuffle._factor.chains.chain import Chain
 from groupshuffle._factor.inputs import as_matrix, as_tensor, refuse_func_transforms
 from groupshuffle._factor.matrix import linalg
 from groupshuffle._factor.matrix.blocks import (
@@ -135,19 +136,13 @@ class GSMatrix:
 
         Shared blocks are written out, and a bias is left behind.
         """
-        if hasattr(layer, "manifold"):
-            layout = layer.manifold.layout
-            ties = zip(layer.point, (layout.tie1, layout.tie2), strict=True)
-            factors = [blocks if tie is None else blocks[tie] for blocks, tie in ties]
-            wiring = Wiring([layout.perm_in, layout.permutation, layout.perm_out])
-        elif isinstance(getattr(layer, "_wiring", None), Wiring):
-            factors, wiring = layer.factors, layer._wiring
-        else:
+        if not isinstance(chain := getattr(layer, "_chain", None), Chain):
             raise TypeError(
                 "layer must be a GSOrthogonal, GSDeepOrthogonal or GSLinear, got "
                 f"{type(layer).__name__}; GSMatrix.from_dense approximates a dense weight"
             )
-        return cls._from_wiring([blocks.detach().clone() for blocks in factors], wiring)
+        factors = chain.untied([blocks.detach().clone() for blocks in layer.point])
+        return cls._from_wiring(factors, chain.wiring)
 
     @classmethod
     def from_nested(

@@ -157,13 +157,6 @@ def _dealt(sizes: list[int]) -> Tensor:
     return turns.argsort(stable=True).argsort()
 
 
-def project(matrix: Tensor, plan: TwoFactorPlan) -> tuple[Tensor, Tensor]:
-    """Return the B1 and B2 of equal blocks that minimise the Frobenius error."""
-    first, second = _project(matrix, plan.block_shapes(), plan.wiring)
-    assert isinstance(first, Tensor) and isinstance(second, Tensor)
-    return first, second
-
-
 def _fits_within(cell_groups: list[CellGroup], error: float) -> bool:
     """Whether truncating these cells of a matrix of norm one leaves at most this squared error."""
     # Cauchy-Schwarz bounds the r largest squared singular values, which mostly spares the SVDs.

@@ -57,6 +57,9 @@ class Adapter(FullPrecisionModule):
         self.factors: tuple[float, ...] = ()  # Their product is the strength: see scaling.py.
         self.has_run = False
 
+    def _guarded_names(self) -> tuple[str, ...]:
+        return ("scale_offset",)
+
     @property
     def rotations(self) -> list[GSOrthogonal]:
         return [module for module in self.modules() if isinstance(module, GSOrthogonal)]
@@ -146,7 +149,7 @@ def _rotation(
 
         share = repeated(one.tie1, one.u1), repeated(one.tie2, one.u2)
         width, permutation = experts * width, repeated(one.permutation, width)
-    return GSOrthogonal(
+    rotation = GSOrthogonal(
         width,
         sizes,
         share=share,
@@ -156,6 +159,8 @@ def _rotation(
         dtype=dtype,
         device=device,
     )
+    rotation.checksum = None  # The adapter's config holds the structure itself.
+    return rotation
 
 
 def _across_experts(rotation: Callable[..., Tensor], *operands: Any) -> Tensor:

@@ -1,0 +1,1 @@
+"""Chains of any number of factors: their description, flat blocks, and fitting."""

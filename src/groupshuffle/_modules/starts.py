@@ -1,0 +1,46 @@
+"""The blocks that a layer starts from."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor
+
+from groupshuffle._factor.chains.chain import Chain
+from groupshuffle._factor.chains.flattening import flat_blocks, with_signs
+from groupshuffle._kernels.blocks import determinant_sign
+from groupshuffle._manifold.groups import check_choice, random_blocks
+
+INITS = ("identity", "random", "hadamard")
+
+
+def check_start(init: Any, random_signs: Any) -> tuple[str, bool]:
+    check_choice(init, INITS, "init")
+    if not isinstance(random_signs, bool):
+        raise TypeError(f"random_signs must be True or False, got {random_signs!r}")
+    if random_signs and init != "hadamard":
+        raise ValueError(f'random_signs=True needs init="hadamard", got init={init!r}')
+    return init, random_signs
+
+
+def starting_blocks(
+    chain: Chain, group: str, init: str, random_signs: bool, like: Tensor
+) -> list[Tensor]:
+    """The unique blocks of each factor, in `group`, with the dtype and device of `like`."""
+    dtype, device = like.dtype, like.device
+    if init == "identity" or like.is_meta or isinstance(like, FakeTensor):
+        return [
+            torch.eye(rows, columns, dtype=dtype, device=device).repeat(count, 1, 1)
+            for count, rows, columns in chain.shapes
+        ]
+    if init == "random":
+        return [random_blocks(shape, group, dtype, device, None) for shape in chain.shapes]
+    factors = []
+    for blocks in flat_blocks(chain, dtype.is_complex):
+        blocks = with_signs(blocks) if random_signs else blocks.clone()
+        if group in ("SO", "SU"):
+            blocks[..., 0] *= determinant_sign(blocks).conj()[..., None]
+        factors.append(blocks.to(device, dtype).contiguous())
+    return factors
