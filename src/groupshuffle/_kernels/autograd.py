@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from groupshuffle._kernels import bfloat16_product, native
-from groupshuffle._kernels.native_product import Call
+from groupshuffle._kernels import bfloat16_product
+from groupshuffle._kernels.native_product import Call, addressable
 from groupshuffle._kernels.operands import Gradients, Operands
 from groupshuffle._kernels.torch_product import torch_gradients, torch_product
 from groupshuffle._kernels.tracing import needs_functional_operators, runs_eagerly
@@ -78,7 +78,11 @@ class NativeProduct(torch.autograd.Function):
         if upstream is None:
             return (None,) * 7
         operands, needs = _saved(ctx, upstream), ctx.needs_input_grad[:5]
-        if not torch.is_grad_enabled() and runs_eagerly() and native.is_plain(upstream):
+        if (
+            not torch.is_grad_enabled()
+            and runs_eagerly()
+            and addressable(upstream, *operands.tensors)
+        ):
             return *Call(operands).backward(upstream, needs, ctx.from_output), None, None
         if ctx.from_output:
             operands = operands._replace(x=_recover_input(operands))

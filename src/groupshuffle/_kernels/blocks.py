@@ -7,6 +7,7 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from groupshuffle._kernels.derivatives import in_forward_mode, may_be_differentiated
 from groupshuffle._kernels.precision import full_precision
 
 RETRACTIONS = ("cayley", "exp", "polar", "newton-schulz")
@@ -46,8 +47,15 @@ def frobenius(blocks: Tensor) -> Tensor:
     return torch.linalg.vector_norm(blocks, dim=(-2, -1), keepdim=True)
 
 
+def squared_frobenius(blocks: Tensor) -> Tensor:
+    """Unlike the square of the norm, this has a second derivative at zero."""
+    return (blocks.conj() * blocks).real.sum((-2, -1), keepdim=True)
+
+
 def shorten(blocks: Tensor, limit: float) -> Tensor:
     """Scale down each block whose Frobenius norm is above `limit`."""
+    if may_be_differentiated([blocks]):
+        return blocks * (squared_frobenius(blocks) / limit**2).clamp(min=1).rsqrt()
     return blocks * (limit / frobenius(blocks).clamp(min=limit))
 
 
@@ -71,7 +79,11 @@ def polish(blocks: Tensor) -> Tensor:
 
 def determinant_sign(blocks: Tensor) -> Tensor:
     """det / |det|. For a large block, the product that gives det can underflow on its way to 1."""
-    return torch.linalg.slogdet(blocks).sign
+    if not (blocks.is_complex() and in_forward_mode()):
+        return torch.linalg.slogdet(blocks).sign
+    # torch's forward rules for slogdet and solve give wrong second derivatives, with no error.
+    angle = torch.linalg.lu_factor_ex(blocks).LU.diagonal(0, -2, -1).angle().sum(-1)
+    return torch.linalg.slogdet(blocks.detach()).sign * torch.exp(1j * (angle - angle.detach()))
 
 
 def unit_determinant(blocks: Tensor) -> Tensor:
@@ -83,6 +95,8 @@ def unit_determinant(blocks: Tensor) -> Tensor:
 def cayley(generator: Tensor) -> Tensor:
     """(I − Ω/2)⁻¹ (I + Ω/2). The system is never singular, so no check waits on the device."""
     eye, half = eye_like(generator), generator / 2
+    if in_forward_mode():  # See `determinant_sign`.
+        return torch.linalg.inv_ex(eye - half).inverse @ (eye + half)
     return torch.linalg.solve_ex(eye - half, eye + half, check_errors=False).result
 
 
@@ -94,7 +108,7 @@ def cayley_without_solver(generator: Tensor) -> Tensor:
     """
     eye, half = eye_like(generator), generator / 2
     matrix = eye - half
-    inverse = (eye + half) / (1 + half.abs().square().sum((-2, -1), keepdim=True))
+    inverse = (eye + half) / (1 + squared_frobenius(half))
     for _ in range(32):
         inverse = torch.baddbmm(inverse, inverse, torch.bmm(matrix, inverse), beta=2, alpha=-1)
     return 2 * inverse - eye
@@ -132,7 +146,7 @@ def _newton_schulz(generator: Tensor, bound: float) -> Tensor:
     the iteration converges, and the lower end gives both the best gain for each iteration and
     the number of iterations.
     """
-    lowest = torch.rsqrt(1 + generator.abs().square().sum((-2, -1), keepdim=True))
+    lowest = torch.rsqrt(1 + squared_frobenius(generator))
     blocks = (eye_like(generator) + generator) * lowest
     worst = (1 + bound**2) ** -0.5
     while 1 - worst > 4 * torch.finfo(generator.dtype).eps:
@@ -186,7 +200,9 @@ def rotation(generator: Tensor, method: str, *, inspect_norm: bool = False) -> T
     # On an accelerator, torch's matrix exponential and SVD wait for the device.
     if method == "exp" and generator.is_cpu:
         return torch.linalg.matrix_exp(generator.contiguous())
-    if method == "polar" and generator.is_cpu and bound >= 1:
+    # The singular values of I + Ω come in pairs, where the SVD has no derivative.
+    by_svd = generator.is_cpu and bound >= 1 and not may_be_differentiated([generator])
+    if method == "polar" and by_svd:
         return polar_factor(eye_like(generator) + generator)
     return (_exp_by_products if method == "exp" else _newton_schulz)(generator, bound)
 

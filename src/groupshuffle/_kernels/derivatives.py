@@ -10,13 +10,15 @@ tensors, and returns its tensors through `refuse_derivatives`:
 A function that returns a layer needs only the first call: new parameters are leaves, as in torch.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
+
+from groupshuffle._layout.permutations import building_constants, wrappers
 
 _HINT = "if the result is meant as a constant, detach the input or the result"
 
@@ -25,19 +27,22 @@ def may_be_differentiated(tensors: Iterable[Tensor]) -> bool:
     """False only if no mode of autograd can be following `tensors`."""
     return (
         torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
+        or in_forward_mode()
         or (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
     )
 
 
-def wrappers(tensor: Tensor) -> Iterator[Tensor]:
-    """The tensor as each torch.func transform sees it, from the innermost to the plain tensor."""
-    yield tensor
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        if _functorch.is_functionaltensor(tensor):
-            torch._sync(tensor)
-        tensor = _functorch.get_unwrapped(tensor)
-        yield tensor
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def values_of(tensor: Tensor) -> Tensor:
+    """The plain tensor under all transforms, to be read only. Under vmap it is the whole batch."""
+    if not torch._C._are_functorch_transforms_active():
+        return tensor.detach()
+    *_, plain = wrappers(tensor)
+    with building_constants():
+        return plain.detach()
 
 
 def refuse_transforms(name: str, inputs: Iterable[Any]) -> None:
@@ -47,7 +52,7 @@ def refuse_transforms(name: str, inputs: Iterable[Any]) -> None:
         layers = [layer for tensor in tensors for layer in wrappers(tensor)]
         if any(_functorch.is_gradtrackingtensor(layer) and layer.requires_grad for layer in layers):
             raise RuntimeError(_refusal(name, _HINT))
-    if tensors and forward_ad._current_level >= 0:
+    if tensors and in_forward_mode():
         _Zero.apply(_joined(tensors), 0, _refusal(name, _HINT))
 
 
@@ -69,6 +74,20 @@ def refuse_derivatives(
     message = _refusal(name, hint, f" more than {beyond} times" if beyond else "")
     zero = _Zero.apply(_joined(tensors), beyond, message)
     return tuple(result + zero.to(result.device) for result in results)
+
+
+def has_other_leaves(result: Tensor, own: Iterable[Tensor]) -> bool:
+    """Whether autograd links `result` to a leaf that is not among `own`."""
+    known, pending = set(map(id, own)), [result.grad_fn]
+    seen = set(pending)
+    while pending:
+        node = pending.pop()
+        if hasattr(node, "variable") and id(node.variable) not in known:
+            return True
+        earlier = {parent for parent, _ in getattr(node, "next_functions", ())} - seen
+        seen |= earlier
+        pending += earlier
+    return False
 
 
 def _refusal(name: str, hint: str, limit: str = "") -> str:
@@ -102,10 +121,10 @@ class _Zero(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
-        return _Zero.jvp(ctx, upstream), None, None
+        return _Zero.jvp(ctx), None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Any:
+    def jvp(ctx: Any, *_: Any) -> Any:
         if not ctx.order:
             raise RuntimeError(ctx.message)
-        return tangent * _Zero.apply(*ctx.saved_tensors, ctx.order - 1, ctx.message)
+        return _Zero.apply(*ctx.saved_tensors, ctx.order - 1, ctx.message)

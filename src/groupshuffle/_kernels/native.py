@@ -19,6 +19,8 @@ _FOLDER = Path(__file__).parent / "csrc"
 _INTERFACE_VERSION = 1
 _FEATURE_BITS = {"avx512": 2, "avx2": 1, "portable": 0}  # fastest first
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+# data_ptr() announces a write, which would copy a tensor that shares its memory lazily.
+read_address = getattr(Tensor, "const_data_ptr", Tensor.data_ptr)
 
 
 class Library:
@@ -108,7 +110,14 @@ def thread_count() -> int:
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether the tensor is ordinary CPU memory, which native code may address."""
-    return type(tensor) in PLAIN_TYPES and tensor.is_cpu and torch._C._has_storage(tensor)
+    return (
+        type(tensor) in PLAIN_TYPES
+        and tensor.is_cpu
+        and torch._C._has_storage(tensor)
+        # Functional tensors, autograd's zeros and what FSDP has freed have a storage but no memory.
+        and not torch._is_functional_tensor(tensor)
+        and (read_address(tensor) > tensor.storage_offset() * tensor.itemsize or not tensor.numel())
+    )
 
 
 def check_status(status: int) -> None:

@@ -11,13 +11,11 @@ from groupshuffle._kernels import native
 from groupshuffle._kernels.operands import Gradients, Operands
 from groupshuffle._kernels.plan import Pass, Plan, make_plan
 
-# data_ptr() announces a write, which would copy a tensor that shares its memory lazily.
-_read_address = getattr(Tensor, "const_data_ptr", Tensor.data_ptr)
 _PRODUCT = struct.Struct("27q")  # Product in csrc/product.h
 
 
 def _address(tensor: Tensor | None) -> int:
-    return 0 if tensor is None else _read_address(tensor)
+    return 0 if tensor is None else native.read_address(tensor)
 
 
 def _dense(tensor: Tensor | None) -> Tensor | None:
@@ -113,6 +111,10 @@ class Call:
             scale_result,
             bias_result,
         )
+
+
+def addressable(*tensors: Tensor | None) -> bool:
+    return all(tensor is None or native.is_plain(tensor) for tensor in tensors)
 
 
 def supports(operands: Operands) -> bool:

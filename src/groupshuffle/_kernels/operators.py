@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from groupshuffle._kernels.autograd import eager_gradients, eager_product
-from groupshuffle._kernels.native_product import Call, supports
+from groupshuffle._kernels.native_product import Call, addressable, supports
 from groupshuffle._kernels.operands import Gradients, Operands
 from groupshuffle._kernels.torch_product import torch_gradients
 from groupshuffle._layout import make_layout
@@ -43,7 +43,9 @@ def _product(
     adjoint: bool,
 ) -> Tensor:
     operands = _operands((x, first, second, scale, bias), orders, adjoint)
-    return Call(operands).forward() if supports(operands) else eager_product(operands).contiguous()
+    if supports(operands) and addressable(*operands.tensors):
+        return Call(operands).forward()
+    return eager_product(operands).contiguous()
 
 
 @torch.library.custom_op("groupshuffle::_product_backward", mutates_args=())
@@ -55,7 +57,7 @@ def _product_backward(
     needs: list[bool],
 ) -> list[Tensor]:
     operands = _operands(tensors, orders, adjoint)
-    if supports(operands):
+    if supports(operands) and addressable(upstream, *tensors):
         gradients = Call(operands).backward(upstream, tuple(needs), from_output=False)
     else:
         gradients = eager_gradients(operands, upstream, needs)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from groupshuffle._layout.permutations import building_constants
+from groupshuffle._layout.placement import Placed
 
 
 def connected_components(count: int, left: Tensor, right: Tensor) -> Tensor:
@@ -73,6 +74,8 @@ class Overlap:
         stride = len(self.copies2) * b2 * b2
         links, self.count = (first * stride + second).unique(return_counts=True)
         self.first, self.second = links // stride, links % stride
+        counts = (self.count, self.copies1[:, None, None], self.copies2[:, None, None])
+        self.tables = Placed((self.first, self.second, *(count.double() for count in counts)))
 
     @cached_property
     def graph(self) -> OverlapGraph:

@@ -7,15 +7,38 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
+from torch._C._dynamo.eval_frame import set_eval_frame
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch._subclasses import FakeTensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 Indices = Tensor | Sequence[int]
 
 
 @contextmanager
 def building_constants() -> Iterator[None]:
-    """Make tensors fit for a cache, whatever default device or inference mode the caller set."""
-    with torch.device("cpu"), torch.inference_mode(False), torch.no_grad():
-        yield
+    """Make plain CPU tensors, fit for a cache, whatever the calling thread is in the middle of.
+
+    This steps out of the compiler, tracers, torch.func's transforms, fake tensors and other modes,
+    the default device, and inference mode.
+    """
+    if torch.compiler.is_dynamo_compiling():
+        torch._dynamo.graph_break()
+    compiler, tracer = set_eval_frame(None), torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)
+    try:
+        with (
+            torch._C.DisableTorchFunction(),
+            temporarily_clear_interpreter_stack(),
+            _disable_current_modes(),
+            torch.inference_mode(False),
+            torch.no_grad(),
+        ):
+            yield
+    finally:
+        torch._C._set_tracing_state(tracer)
+        set_eval_frame(compiler)
 
 
 def positive_int(value: Any, name: str) -> int:
@@ -46,8 +69,22 @@ def invert_permutation(sigma: Tensor) -> Tensor:
     return torch.empty_like(sigma).scatter_(0, sigma, positions)
 
 
+def wrappers(tensor: Tensor) -> Iterator[Tensor]:
+    """The tensor as each torch.func transform sees it, from the innermost to the plain tensor."""
+    yield tensor
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_functionaltensor(tensor):
+            torch._sync(tensor)
+        tensor = _functorch.get_unwrapped(tensor)
+        yield tensor
+
+
 def index_vector(values: Any, length: int, name: str) -> Tensor:
     """A private CPU copy of `values`, which must be `length` integers."""
+    if isinstance(values, Tensor):
+        if values.is_meta or isinstance(values, FakeTensor):
+            raise ValueError(f"{name} is a meta or fake tensor, and has no values; pass a list")
+        *_, values = wrappers(values)
     try:
         # Through a list, as torch refuses NumPy arrays with negative strides.
         vector = torch.tensor(

@@ -21,7 +21,8 @@ from groupshuffle._kernels.blocks import (
 )
 from groupshuffle._layout import Layout
 from groupshuffle._layout.permutations import building_constants
-from groupshuffle._manifold.tangent.equations import add_at, normal_equations
+from groupshuffle._layout.placement import Placed
+from groupshuffle._manifold.tangent.equations import add_at, equations_for
 
 Blocks = tuple[Tensor, ...]
 Pair = tuple[Tensor, Tensor]
@@ -82,9 +83,9 @@ class Geometry(ABC):
 
 
 @lru_cache(maxsize=256)
-def _constant(values: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
+def _per_block(values: tuple[int, ...]) -> Placed:
     with building_constants():
-        return torch.tensor(values, device=device, dtype=dtype)[:, None, None]
+        return Placed([torch.tensor(values, dtype=torch.float64)[:, None, None]])
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class FactorGeometry(Geometry):
         return (self.left,)
 
     def _copies(self, like: Tensor) -> Tensor:
-        return _constant(self.copies, like.device, like.dtype)
+        return _per_block(self.copies).on(like.device, like.dtype)[0]
 
     def _restrict(self, generator: Tensor) -> Tensor:
         return traceless(generator) if self.group == "SU" else generator
@@ -113,15 +114,6 @@ class FactorGeometry(Geometry):
     def transport(self, rotations: Blocks, vector: Blocks) -> Blocks:
         back = rotations[0].mH
         return (self._restrict(skew(vector[0] @ back if self.left else back @ vector[0])),)
-
-
-@lru_cache(maxsize=256)
-def _tables(layout: Layout, device: torch.device, dtype: torch.dtype) -> Blocks:
-    overlap = layout.overlap
-    with building_constants():
-        counts = (overlap.count, overlap.copies1[:, None, None], overlap.copies2[:, None, None])
-        links = (overlap.first.to(device), overlap.second.to(device))
-        return (*links, *(count.to(device, dtype) for count in counts))
 
 
 @dataclass(frozen=True)
@@ -148,19 +140,22 @@ class PairGeometry(Geometry):
         copies = (self.layout.overlap.copies1, self.layout.overlap.copies2)[index]
         return FactorGeometry(self.group, self.retraction, index == 0, tuple(copies.tolist()))
 
+    def _tables(self, like: Tensor) -> Blocks:
+        return self.layout.overlap.tables.on(like.device, like.dtype)
+
     def seen_by_second(self, first: Tensor) -> Tensor:
         """The diagonal blocks of P·first·Pᵀ, summed over the tied copies of B2."""
-        source, target, count, *_ = _tables(self.layout, first.device, first.dtype)
+        source, target, count, *_ = self._tables(first)
         return _carry(first, source, target, count, self.layout.shapes[1])
 
     def seen_by_first(self, second: Tensor) -> Tensor:
         """The diagonal blocks of Pᵀ·second·P, summed over the tied copies of B1."""
-        target, source, count, *_ = _tables(self.layout, second.device, second.dtype)
+        target, source, count, *_ = self._tables(second)
         return _carry(second, source, target, count, self.layout.shapes[0])
 
     def lower(self, vector: Blocks) -> Pair:
         first, second = vector
-        *_, copies1, copies2 = _tables(self.layout, first.device, first.dtype)
+        *_, copies1, copies2 = self._tables(first)
         return (
             first * copies1 + self.seen_by_first(second),
             second * copies2 + self.seen_by_second(first),
@@ -169,13 +164,11 @@ class PairGeometry(Geometry):
     def solve(self, covector: Blocks) -> Pair:
         first, second = covector
         if self.layout.shared:
-            *_, copies1, copies2 = _tables(self.layout, first.device, first.dtype)
+            *_, copies1, copies2 = self._tables(first)
             first, second = first / copies1, second / copies2
         if not self.coupled:
             return first, second
-        equations = normal_equations(
-            self.layout, self.group == "SU", first.device, first.dtype.to_real()
-        )
+        equations = equations_for(self.layout, self.group == "SU", first)
         return equations.scatter(equations.solve(equations.gather(*covector)), first, second)
 
     def inner(self, u: Blocks, v: Blocks) -> Tensor:

@@ -8,8 +8,16 @@ import torch
 from torch import Tensor
 
 from groupshuffle._kernels.blocks import RETRACTIONS, skew
+from groupshuffle._kernels.derivatives import (
+    has_other_leaves,
+    in_forward_mode,
+    may_be_differentiated,
+    refuse_derivatives,
+    values_of,
+)
 from groupshuffle._kernels.precision import full_precision
 from groupshuffle._layout import BlockSize, Indices, Share, make_layout
+from groupshuffle._layout.permutations import building_constants
 from groupshuffle._manifold.geodesics import exponential, logarithm
 from groupshuffle._manifold.geometry import Pair, PairGeometry, between
 from groupshuffle._manifold.groups import (
@@ -115,7 +123,9 @@ class GSManifold:
     def check_point(self, x: Sequence[Tensor], name: str = "x") -> None:
         """Raise an error, which calls it `name`, unless `x` is on the manifold to within 1e-3."""
         for index, blocks in enumerate(self._pair(x, name)):
-            fault = None if blocks.is_meta else membership_fault(blocks, self.group)
+            values = values_of(blocks)
+            with building_constants():
+                fault = None if blocks.is_meta else membership_fault(values, self.group)
             if fault:
                 raise ValueError(f"{name}[{index}] {fault}")
 
@@ -143,17 +153,28 @@ class GSManifold:
             return self._geometry.solve(ambient.covector(self.layout, x, Z.to(x[0].dtype)))
 
     def gradient(self, f: Callable[[Pair], Tensor], x: Sequence[Tensor]) -> Pair:
-        """The Riemannian gradient at `x` of `f`, which takes a point to a real scalar."""
+        """The Riemannian gradient at `x` of `f`, which takes a point to a real scalar.
+
+        `torch.func` can differentiate the result. Plain autograd raises an error instead, as a loop
+        of steps would otherwise keep the graph of every `f`.
+        """
+        x = self._pair(x, "x")
+        if torch._C._are_functorch_transforms_active():
+            euclidean = torch.func.grad(lambda point: _real_scalar(f(point)))(x)
+            with full_precision(x[0].device):
+                return self._geometry.solve(self._geometry.covector(x, euclidean))
         with torch.inference_mode(False), torch.enable_grad():
-            first, second = (part.detach().clone().requires_grad_() for part in self._pair(x, "x"))
-            value = f((first, second))
-        if not isinstance(value, Tensor) or value.numel() != 1 or not value.is_floating_point():
-            raise ValueError("f must return a real scalar tensor")
+            first, second = leaves = tuple(part.detach().clone().requires_grad_() for part in x)
+            value = _real_scalar(f((first, second)))
         if not value.requires_grad:
             raise ValueError("f must compute its result from its argument with torch operations")
         with torch.no_grad(), full_precision(first.device):
-            euclidean = torch.autograd.grad(value, (first, second), materialize_grads=True)
-            return self._geometry.solve(self._geometry.covector((first, second), euclidean))
+            euclidean = torch.autograd.grad(value, leaves, materialize_grads=True)
+            gradient = self._geometry.solve(self._geometry.covector(leaves, euclidean))
+        inputs = (*x, value) if in_forward_mode() or has_other_leaves(value, leaves) else x
+        hint = "use torch.func for that, or detach its result if it is meant as a constant"
+        first, second = refuse_derivatives("GSManifold.gradient", gradient, inputs, hint=hint)
+        return first, second
 
     def inner(self, x: Sequence[Tensor], u: Sequence[Tensor], v: Sequence[Tensor]) -> Tensor:
         """The inner product of two tangent vectors at `x`."""
@@ -190,6 +211,7 @@ class GSManifold:
 
         For nearby points it is the shortest one. Where a block has to turn by more than π/2 and
         the other choices of factors are too many to compare, a warning says that it may not be.
+        Its first and second derivatives are exact, and a third raises an error.
 
         Raises:
             ValueError: The points lie in different components.
@@ -202,9 +224,11 @@ class GSManifold:
         return logarithm.log(self._geometry, x, y)
 
     def dist(self, x: Sequence[Tensor], y: Sequence[Tensor]) -> Tensor:
-        """The length of `log(x, y)`."""
+        """The length of `log(x, y)`. Its square has the right derivatives at x = y too."""
         v = self.log(x, y)
-        return self.inner(x, v, v).clamp(min=0).sqrt()
+        squared = self.inner(x, v, v)
+        # At exactly 0, the chain rule through the root and the caller's square would give 0·∞.
+        return (squared + 1e-36 if may_be_differentiated(v) else squared.clamp(min=0)).sqrt()
 
     def geodesic(self, x: Sequence[Tensor], y: Sequence[Tensor], t: float | Tensor) -> Pair:
         """The point exp(x, t·log(x, y)): `x` at t = 0, the matrix of `y` at t = 1."""
@@ -231,3 +255,9 @@ class GSManifold:
                     f"blocks: {reference.dtype} on {reference.device}"
                 )
         return pair[0], pair[1]
+
+
+def _real_scalar(value: Any) -> Tensor:
+    if not isinstance(value, Tensor) or value.numel() != 1 or not value.is_floating_point():
+        raise ValueError("f must return a real scalar tensor")
+    return value.reshape(())

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from groupshuffle._kernels.blocks import eye_like, frobenius, longest_step, skew
+from groupshuffle._kernels.derivatives import values_of
 from groupshuffle._manifold.geometry import Blocks, Pair, PairGeometry
 
 _ORDER = 24
@@ -17,9 +18,13 @@ def block_exp(generator: Tensor) -> Tensor:
     return torch.linalg.matrix_exp(generator.contiguous())
 
 
+def _largest(tensor: Tensor) -> float:
+    return float(values_of(tensor.detach().abs().amax()).amax())
+
+
 def exp(geometry: PairGeometry, x: Blocks, v: Blocks) -> Pair:
     # Written so that NaN fails too.
-    if not all(frobenius(part).amax() <= longest_step(torch.float64) for part in v):
+    if not all(_largest(frobenius(part.detach())) <= longest_step(torch.float64) for part in v):
         raise ValueError("v is not finite, or too long for exp to be accurate; use retract")
     precise = torch.promote_types(x[0].dtype, torch.float64)
     turns = rotations_along(geometry, tuple(skew(part).to(precise) for part in v))
@@ -47,11 +52,11 @@ def _integrate(geometry: PairGeometry, v: Blocks) -> Blocks:
     remaining = 1.0
     for _ in range(_MOST_STEPS):
         momenta, rotations = _taylor_series(geometry, momentum)
-        tail = max(float(part[-2:].detach().abs().amax()) for part in (*momenta, *rotations))
+        tail = max(_largest(part[-2:]) for part in (*momenta, *rotations))
         if not math.isfinite(tail):
             break
         span = min(remaining, (_TOLERANCE / max(tail, _TOLERANCE)) ** (1 / (_ORDER - 1)))
-        powers = span ** torch.arange(_ORDER + 1, dtype=torch.float64, device=v[0].device)
+        powers = span ** torch.arange(len(momenta[0]), dtype=torch.float64, device=v[0].device)
         momentum, step = (
             tuple((part.movedim(0, -1) * powers).sum(-1) for part in series)
             for series in (momenta, rotations)
@@ -81,4 +86,7 @@ def _taylor_series(geometry: PairGeometry, momentum: Blocks) -> tuple[Blocks, Bl
             tuple(torch.cat([old, new[None] / order]) for old, new in zip(*pair, strict=True))
             for pair in ((momenta, brackets), (rotations, products))
         )
+        # Three orders after the values have converged, so have their first two derivatives.
+        if order > 3 and all(_largest(part[-4]) < _TOLERANCE for part in (*rotations, *momenta)):
+            break
     return momenta, rotations

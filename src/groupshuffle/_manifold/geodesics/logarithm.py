@@ -10,32 +10,100 @@ import warnings
 import torch
 from torch import Tensor
 
-from groupshuffle._kernels.blocks import eye_like, polar_factor, skew, spectrum, traceless, zero_sum
+from groupshuffle._kernels.blocks import (
+    eye_like,
+    polar_factor,
+    polish,
+    skew,
+    spectrum,
+    traceless,
+    zero_sum,
+)
+from groupshuffle._kernels.derivatives import may_be_differentiated, values_of
+from groupshuffle._layout.permutations import building_constants
 from groupshuffle._manifold.geodesics.alignment import align, nearest_factors
 from groupshuffle._manifold.geodesics.exponential import block_exp, rotations_along
+from groupshuffle._manifold.geodesics.implicit import differentiable_root
 from groupshuffle._manifold.geometry import Blocks, Pair, PairGeometry, between, dot
 
 _SEGMENTS = 12
 _PATIENCE = 25
+_POLISHES = 5
+_ROUNDING = 1e-14
 
 
 def log(geometry: PairGeometry, x: Blocks, y: Blocks) -> Pair:
     precise = torch.promote_types(x[0].dtype, torch.float64)
-    with torch.device("cpu"), torch.inference_mode(False), torch.no_grad():
-        start, end = (tuple(p.detach().cpu().to(precise, copy=True) for p in z) for z in (x, y))
-        # In single precision the blocks are off the group by more than the solver's tolerance.
-        turns = geometry.repair(tuple(map(polar_factor, between(start, end))))
-        turns, exhaustive = align(geometry, turns)
-        v, widest = _block_logs(geometry, turns)
+    turns: Blocks = between(*(tuple(part.to("cpu", precise) for part in z) for z in (x, y)))
+    # Blocks may be off the group by far more than the solver's tolerance.
+    for _ in range(_POLISHES):
+        turns = tuple(map(polish, turns))
+    turns = geometry.repair(turns)
+    values = tuple(map(values_of, turns))
+    if values[0].shape != turns[0].shape:
+        raise RuntimeError("log, dist and geodesic search for each pair, so vmap cannot map them")
+    with building_constants():
+        values = tuple(part.clone() for part in values)  # No longer inference tensors.
+        aligned, exhaustive = align(geometry, values)
+        v, widest = _block_logs(geometry, aligned)
         if geometry.coupled:
-            v = _solve(geometry, turns, v, far=widest > math.pi / 2)
+            v = _solve(geometry, aligned, v, far=widest > math.pi / 2)
+        if _flat(v).abs().amax() < _ROUNDING:  # So that the distance has gradient 0 at x = y.
+            v = tuple(map(torch.zeros_like, v))
     if widest > math.pi / 2 and not exhaustive:
         warnings.warn(
             "x and y are far apart (a block turns by more than π/2): the geodesic found joins "
             "them, but a shorter one may exist",
             stacklevel=3,
         )
+    if may_be_differentiated(turns):
+        with torch.device("cpu"):
+            v = _with_derivatives(geometry, v, turns, values)
     return v[0].to(x[0]), v[1].to(x[1])
+
+
+def _with_derivatives(geometry: PairGeometry, v: Blocks, turns: Blocks, values: Blocks) -> Blocks:
+    """`v`, as the function of `turns` that it is. `values` are those of `turns`."""
+    with building_constants():
+        # The change to the factors at which the geodesic arrives. Nearby, one and the same will do.
+        gauge = between(values, rotations_along(geometry, v))
+        halves = tuple(block_exp(part / 2) for part in v)
+        root, plain = _flat(v), _flat(values)
+
+    def miss(vector: Tensor, target: Tensor) -> Tensor:
+        velocity = geometry.solve(geometry.lower(tuple(map(skew, _unflat(geometry, vector)))))
+        aligned = geometry.rotate(_unflat(geometry, target), gauge)
+        # What is no tangent vector of smallest norm counts as missed, so the root is unique.
+        return _flat(_miss(geometry, aligned, velocity, halves)) + vector - _flat(velocity)
+
+    root = differentiable_root(miss, root, _flat(turns), plain)
+    return _unflat(geometry, root)
+
+
+def _flat(pair: Blocks) -> Tensor:
+    joined = torch.cat([part.flatten() for part in pair])
+    return torch.cat([joined.real, joined.imag]) if joined.is_complex() else joined
+
+
+def _unflat(geometry: PairGeometry, vector: Tensor) -> Blocks:
+    shapes = geometry.layout.shapes
+    if geometry.is_complex:
+        real, imaginary = vector.chunk(2)
+        vector = real + 1j * imaginary
+    parts = vector.split([math.prod(shape) for shape in shapes])
+    return tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
+
+
+def _miss(geometry: PairGeometry, target: Blocks, v: Blocks, halves: Blocks) -> Pair:
+    """By how much the geodesic along `v` overshoots `target`.
+
+    It is the part that is tangent at the target, turned half of the way back: there the derivative
+    of the exponential is closest to the identity.
+    """
+    (miss1, miss2), (half1, half2) = between(target, rotations_along(geometry, v)), halves
+    first = skew(geometry.seen_by_first(miss2) @ miss1)
+    second = skew(miss2 @ geometry.seen_by_second(miss1))
+    return geometry.solve((half1.mH @ first @ half1, half2 @ second @ half2.mH))
 
 
 def _block_logs(geometry: PairGeometry, turns: Blocks) -> tuple[Blocks, float]:
@@ -81,37 +149,22 @@ def _solve(geometry: PairGeometry, target: Pair, guess: Blocks, far: bool) -> Bl
 
 def _shoot(geometry: PairGeometry, target: Pair, v: Blocks, chord: Blocks) -> Blocks | None:
     """Adjust `v` until its geodesic ends at `target`, by Anderson's acceleration."""
-    shapes, sizes = [part.shape for part in v], [part.numel() for part in v]
-    half1, half2 = (block_exp(part / 2) for part in chord)
+    halves = tuple(block_exp(part / 2) for part in chord)
 
-    def flat(pair: Blocks) -> Tensor:
-        joined = torch.cat([part.flatten() for part in pair])
-        return torch.view_as_real(joined).flatten() if geometry.is_complex else joined
-
-    def unflat(vector: Tensor) -> Blocks:
-        if geometry.is_complex:
-            vector = torch.view_as_complex(vector.view(-1, 2))
-        parts = zip(vector.split(sizes), shapes, strict=True)
-        return tuple(skew(part.view(shape)) for part, shape in parts)
-
-    def remaining(vector: Tensor) -> Pair:
-        return between(target, rotations_along(geometry, unflat(vector)))
+    def velocity(vector: Tensor) -> Blocks:
+        return tuple(map(skew, _unflat(geometry, vector)))
 
     def correction(vector: Tensor) -> Tensor:
-        # The part of the miss that is tangent at the target, turned half of the way back: there
-        # the derivative of the exponential is closest to the identity.
-        miss1, miss2 = remaining(vector)
-        first = skew(geometry.seen_by_first(miss2) @ miss1)
-        second = skew(miss2 @ geometry.seen_by_second(miss1))
-        return -flat(geometry.solve((half1.mH @ first @ half1, half2 @ second @ half2.mH)))
+        return -_flat(_miss(geometry, target, velocity(vector), halves))
 
-    points = [flat(geometry.solve(geometry.lower(v)))]
+    points = [_flat(geometry.solve(geometry.lower(v)))]
     steps = [correction(points[0])]
     errors = []
     for _ in range(300):
         errors.append(float(steps[-1].abs().amax()))
         stalled = len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > min(errors)
-        if errors[-1] < 5e-12 or stalled:
+        slowed = len(errors) > 1 and 5e-12 > errors[-1] > errors[-2] / 2
+        if errors[-1] < 1e-13 or slowed or stalled:
             break
         move = steps[-1]
         if len(points) > 1:
@@ -122,10 +175,12 @@ def _shoot(geometry: PairGeometry, target: Pair, v: Blocks, chord: Blocks) -> Bl
         move = move * (0.5 / move.abs().amax().clamp(min=0.5))
         points = [*points[-40:], points[-1] + move]
         steps = [*steps[-40:], correction(points[-1])]
-    miss = nearest_factors(geometry, remaining(points[-1]))
+    miss = nearest_factors(
+        geometry, between(target, rotations_along(geometry, velocity(points[-1])))
+    )
     if max(float((part - eye_like(part)).abs().amax()) for part in miss) > 1e-9:
         return None
-    return geometry.solve(geometry.lower(unflat(points[-1])))
+    return geometry.solve(geometry.lower(velocity(points[-1])))
 
 
 def _straighten(geometry: PairGeometry, chord: Blocks) -> Blocks:

@@ -7,14 +7,16 @@ two entries have in common. Vectors here hold one number per vertex of the overl
 import copy
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from groupshuffle._kernels.derivatives import may_be_differentiated
 from groupshuffle._layout import Layout
 from groupshuffle._layout.overlap import connected_components, rank_within
 from groupshuffle._layout.permutations import building_constants
+from groupshuffle._layout.placement import makes_stand_ins, moved
 
 # Past these sizes the tables cost more than conjugate gradients at each solve.
 _LARGEST_SYSTEM = 1024
@@ -101,9 +103,10 @@ class NormalEquations:
         other = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
-                setattr(other, name, value.to(device, dtype if value.is_floating_point() else None))
-        if not self.direct and device.type != "cpu":
-            other.rounds = self._rounds_for(dtype)
+                setattr(other, name, moved(value, device, dtype))
+        if not self.direct and (device.type != "cpu" or makes_stand_ins()):
+            with building_constants():
+                other.rounds = self._rounds_for(dtype)
         return other
 
     def gather(self, first: Tensor, second: Tensor) -> Tensor:
@@ -149,11 +152,8 @@ class NormalEquations:
     def solve(self, right: Tensor) -> Tensor:
         """The least-squares solution of smallest norm."""
         if not self.direct:
-            if self.rounds is not None:
-                tolerance = _TOLERANCES[right.dtype.to_real()]
-                return self._solve_iteratively(right, tolerance, self.rounds)[0]
-            precise = right.to(torch.promote_types(right.dtype, torch.float64))
-            return self.on_host._solve_iteratively(precise, _TOLERANCES[torch.float64])[0].to(right)
+            solve = _Iterated.apply if may_be_differentiated([right]) else _Iterated.forward
+            return solve(right, self)
         if not self.traceless:
             return self._inverse(right)
         # A null vector may carry part of `right` only through a multiplier, so remove that first.
@@ -201,6 +201,35 @@ class NormalEquations:
         return taken + taken // 4 + 4  # Rounding delays convergence.
 
 
+class _Iterated(torch.autograd.Function):
+    """G⁺ is linear and symmetric, so it is its own derivative. The iterations' would be wrong."""
+
+    @staticmethod
+    def forward(right: Tensor, equations: NormalEquations) -> Tensor:
+        if equations.rounds is not None:
+            tolerance = _TOLERANCES[right.dtype.to_real()]
+            return equations._solve_iteratively(right, tolerance, equations.rounds)[0]
+        precise = right.to(torch.promote_types(right.dtype, torch.float64))
+        solution, _ = equations.on_host._solve_iteratively(precise, _TOLERANCES[torch.float64])
+        return solution.to(right)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.equations = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:
+        return _Iterated.apply(upstream, ctx.equations), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: Any) -> Any:
+        return _Iterated.apply(tangent, ctx.equations)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], right: Tensor, equations: Any) -> Any:
+        return _Iterated.apply(right.movedim(in_dims[0], 0), equations), 0
+
+
 def _conjugate_gradients(
     apply: Callable[[Tensor], Tensor], right: Tensor, enough: Tensor, rounds: int | None
 ) -> tuple[Tensor, int]:
@@ -242,6 +271,17 @@ def normal_equations(
             return NormalEquations(layout, traceless)
         exact = normal_equations(layout, traceless, torch.device("cpu"), torch.float64)
         return exact.converted(device, dtype)
+
+
+def equations_for(layout: Layout, traceless: bool, like: Tensor) -> NormalEquations:
+    """The equations for tensors such as `like`."""
+    dtype = like.dtype.to_real()
+    if torch.compiler.is_dynamo_compiling():  # It would look past the cache.
+        return torch.compiler.disable(normal_equations)(layout, traceless, like.device, dtype)
+    if not makes_stand_ins():
+        return normal_equations(layout, traceless, like.device, dtype)
+    exact = normal_equations(layout, traceless, torch.device("cpu"), torch.float64)
+    return exact.converted(like.device, dtype)
 
 
 def gauge_traces(layout: Layout) -> Tensor:
