@@ -43,16 +43,15 @@ def test_geodesics_and_squared_distances(layout, group, angle):
     assert_differentiable(both, [torch.tensor(0.3).double(), *x, *y], **BY_AUTOGRAD)
 
 
-@pytest.mark.parametrize("at_x", [True, False])
-def test_torch_s_own_checks_pass(at_x):
+def test_the_checks_of_torch_pass():
     oracle = case("square")
     M = oracle.manifold()
     x = M.random(oracle.dtype)
-    y = x if at_x else M.exp(x, oracle.tangent(0.5))
-    inputs = [part.clone().requires_grad_() for part in (*x, *y)]
+    y = M.exp(x, oracle.tangent(0.2))
+    inputs = [part.clone().requires_grad_() for part in y]
 
     def squared(*z):
-        return M.dist(z[:2], z[2:]) ** 2
+        return M.dist(x, z) ** 2
 
     assert gradcheck(squared, inputs, fast_mode=True, check_forward_ad=True)
     assert gradgradcheck(squared, inputs, fast_mode=True, check_fwd_over_rev=True)

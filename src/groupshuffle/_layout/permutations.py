@@ -26,7 +26,8 @@ def building_constants() -> Iterator[None]:
     if torch.compiler.is_dynamo_compiling():
         torch._dynamo.graph_break()
     compiler, tracer = set_eval_frame(None), torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)
+    if tracer:
+        torch._C._set_tracing_state(None)
     try:
         with (
             torch._C.DisableTorchFunction(),
@@ -37,7 +38,8 @@ def building_constants() -> Iterator[None]:
         ):
             yield
     finally:
-        torch._C._set_tracing_state(tracer)
+        if tracer:
+            torch._C._set_tracing_state(tracer)
         set_eval_frame(compiler)
 
 
