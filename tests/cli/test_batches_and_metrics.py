@@ -1,10 +1,14 @@
+import tracemalloc
+
 import numpy as np
 import pytest
+import sklearn.metrics
 import torch
-from tiny_models import WORDS
+from tiny_models import WORDS, dataset_of
 
 from groupshuffle._readers.examples import Examples
-from groupshuffle._training import encoding, evaluation, models
+from groupshuffle._readers.labels import Labels
+from groupshuffle._training import encoding, evaluation, models, tokenising
 from groupshuffle._training.processes import Process
 
 CPU = Process(torch.device("cpu"))
@@ -16,7 +20,7 @@ def words(tokens):
 
 def test_batches_cover_each_row_once_with_little_padding_in_a_new_order():
     lengths = np.random.default_rng(0).integers(5, 100, 3001)
-    dataset = encoding.Dataset({"input_ids": [np.zeros(n) for n in lengths]}, [0] * 3001, 0)
+    dataset = dataset_of([[0] * n for n in lengths], [0] * 3001)
     first, second = (encoding.shuffled_batches(dataset, 32, 0, epoch) for epoch in (0, 1))
     assert sorted(np.concatenate(first)) == list(range(3001))
     assert len(first) == 94
@@ -26,7 +30,7 @@ def test_batches_cover_each_row_once_with_little_padding_in_a_new_order():
 
 
 def test_every_token_of_the_documents_is_a_target_once(llama, monkeypatch):
-    monkeypatch.setattr(encoding, "_CHARACTERS_AT_ONCE", 7)
+    monkeypatch.setattr(tokenising, "_CHARACTERS_AT_ONCE", 7)
     examples = Examples("file", [["the film\nis\ngood", "so bad"]], [])
     dataset = encoding.encode(examples, models.load_tokenizer(str(llama)), 3)
     assert list(map(words, dataset.inputs["input_ids"])) == ["the film is", "good </s> so", "bad"]
@@ -47,6 +51,34 @@ def test_the_loss_counts_completions_alone_and_ignores_padding(llama):
         labels[:, :-learned] = -100
         expected += model(tokens, labels=labels).loss.item() * learned / 5
     assert evaluation.evaluate(model, dataset, None, 2, CPU)["loss"] == pytest.approx(expected)
+
+
+def test_a_completion_that_loses_its_end_is_reported(llama, caplog):
+    examples = Examples("file", [["a", "a a a a a a a"], ["so " * 9, "good"]])
+    encoding.encode(examples, models.load_tokenizer(str(llama)), 5)
+    assert "2 of 2 texts were truncated to 5 tokens: 1 lost the end of the" in caplog.text
+
+
+def test_tokenised_rows_hold_no_python_objects(bert):
+    tokenizer, rows = models.load_tokenizer(str(bert)), 20_000
+    examples = Examples("file", [["a good film"] * rows], np.arange(rows) % 2, Labels(("a", "b")))
+    encoding.encode(examples.select([0]), tokenizer, 9)
+    tracemalloc.start()
+    dataset = encoding.encode(examples, tokenizer, 9)
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert words(dataset.inputs["input_ids"][rows - 1]) == "<s> a good film </s>"
+    assert held < 60 * rows  # 20 bytes of tokens and 12 of offsets, where an empty array takes 112
+
+
+def test_multi_label_metrics_match_scikit_learns():
+    true, predicted = np.random.default_rng(0).random((2, 40, 4)) < [0.1, 0.3, 0.6, 0]
+    f1 = {
+        f"f1_{mean}": sklearn.metrics.f1_score(true, predicted, labels=[0, 1, 2], average=mean)
+        for mean in ("micro", "macro")
+    }
+    expected = {"accuracy": sklearn.metrics.accuracy_score(true, predicted), **f1}
+    assert evaluation.multi_label_metrics(true, predicted) == pytest.approx(expected)
 
 
 def test_metrics_match_their_definitions():

@@ -10,11 +10,10 @@ import pytest
 import torch
 import transformers
 from sklearn.linear_model import LogisticRegressionCV
-from tiny_models import fail, metrics, read_csv, succeed, weights, write_csv
+from tiny_models import dataset_of, fail, metrics, read_csv, succeed, weights, write_csv
 
 from groupshuffle._cli.main import build_parser
 from groupshuffle._readers.labels import Labels
-from groupshuffle._training.encoding import Dataset
 from groupshuffle._training.hints import with_hints
 from groupshuffle._training.outcome import deciding_metric
 from groupshuffle._training.recipe import Settings
@@ -102,7 +101,7 @@ def test_the_schedule_follows_the_amount_of_data(rows, classes, batch_size, epoc
 
 @pytest.mark.parametrize(("ones", "metric"), [(50, "accuracy"), (20, "matthews")])
 def test_a_dominant_class_does_not_win_by_accuracy(ones, metric):
-    dataset = Dataset({"input_ids": [np.zeros(1)] * 100}, [1] * ones + [0] * (100 - ones), 0)
+    dataset = dataset_of([[0]] * 100, [1] * ones + [0] * (100 - ones))
     assert deciding_metric(Labels(("a", "b")), dataset) == metric
 
 
@@ -110,7 +109,7 @@ def test_a_dominant_class_does_not_win_by_accuracy(ones, metric):
 def test_hints_follow_the_overlap_where_that_beats_the_head(separators):
     shared = np.arange(80) % 4
     rows = [np.array([0, 5, 6, 7, *separators, *range(8 - n, 11 - n), 2]) for n in shared]
-    dataset = Dataset({"input_ids": rows}, (shared > 1).astype(int).tolist(), 1)
+    dataset = dataset_of(rows, (shared > 1).astype(int))
     assert with_hints(dataset, 2, loss_to_beat=1e-9).hints is None
     likely = with_hints(dataset, 2, loss_to_beat=0.69).hints[:4, 1]
     assert likely[0] < likely[1] < 0.5 < likely[2] < likely[3]
@@ -121,7 +120,7 @@ def test_pairs_learn_hints_first_and_labels_last(bert, tmp_path, monkeypatch):
     def silent(dataset, classes, _):
         return dataclasses.replace(dataset, hints=torch.full((len(dataset), classes), 0.5))
 
-    monkeypatch.setattr("groupshuffle._training.finetune.with_hints", silent)
+    monkeypatch.setattr("groupshuffle._training.setup.with_hints", silent)
     rows = [("the film", f"so {word} {word}", word) for word in ("good", "bad")] * 16
     data = write_csv(tmp_path / "pairs.csv", [("sentence1", "sentence2", "label"), *rows])
     succeed("finetune", "--model", bert, "--train", data, "--out", tmp_path / "run", "--lr", 0.02)

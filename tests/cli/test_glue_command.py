@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import filelock
+import numpy as np
 import pytest
 import torch
 from tiny_models import fail, save_model, sentences, succeed
@@ -173,7 +174,7 @@ def test_the_rate_is_chosen_on_held_out_rows_and_faults_are_flagged(tmp_path):
     [(0.4, 0.3, False), (0.4, 0.0, True), (0.69, 0.05, True), (float("nan"), 0.3, True)],
 )
 def test_collapse_means_no_better_than_one_answer(loss, matthews, collapsed):
-    balanced = Dataset({}, [0, 1] * 5, 0)
+    balanced = Dataset({}, np.array([0, 1] * 5), 0)
     holdout = {"loss": 0.5, "matthews": matthews}
     assert has_collapsed(History([0.7, loss]), holdout, balanced) is collapsed
 

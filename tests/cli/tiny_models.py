@@ -3,16 +3,21 @@
 import contextlib
 import csv
 import io
+import itertools
 import json
 import random
 from typing import NamedTuple
 
+import numpy as np
 import tokenizers
 import torch
 import transformers
 from safetensors.torch import load_file
 
 from groupshuffle._cli.main import main
+from groupshuffle._training.encoding import Dataset
+from groupshuffle._training.loop import Training
+from groupshuffle._training.rows import GrowingRows
 
 FILLER = ["a", "the", "film", "book", "is", "was", "very", "so"]
 WORDS = ["<s>", "<pad>", "</s>", "<unk>", "good", "bad", "fine", *FILLER]
@@ -54,6 +59,17 @@ def sentences(count, seed=0):
         yield " ".join([rng.choice(FILLER), *[word] * rng.randint(3, 5)]), word
 
 
+def dataset_of(rows, targets):
+    return Dataset(
+        {"input_ids": GrowingRows(rows).finish()}, np.array(targets), WORDS.index("<pad>")
+    )
+
+
+def write_json_lines(path, rows):
+    path.write_text("".join(json.dumps(row) + "\n" for row in rows))
+    return path
+
+
 def write_csv(path, rows, delimiter=","):
     with open(path, "w", newline="", encoding="utf-8") as file:
         csv.writer(file, delimiter=delimiter).writerows(rows)
@@ -71,6 +87,27 @@ def metrics(folder):
 
 def weights(folder):
     return load_file(folder / "adapter_model.safetensors")
+
+
+def assert_same_run(first, second, atol=0.0):
+    torch.testing.assert_close(weights(first), weights(second), rtol=0, atol=atol)
+    # A perplexity would magnify the rounding of its loss.
+    histories = [metrics(folder)["history"] for folder in (first, second)]
+    for history in histories:
+        for scores in (history["before"], *history["evaluations"]):
+            scores.pop("perplexity", None)
+    torch.testing.assert_close(*histories, rtol=0, atol=atol)
+
+
+def before_step(monkeypatch, number, action):
+    step, calls = Training._step, itertools.count(1)
+
+    def watched(self, rows):
+        if next(calls) == number:
+            action()
+        return step(self, rows)
+
+    monkeypatch.setattr(Training, "_step", watched)
 
 
 class Outcome(NamedTuple):

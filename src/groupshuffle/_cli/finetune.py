@@ -7,13 +7,13 @@ from groupshuffle._cli import options
 from groupshuffle._readers.delimited import Dialect
 from groupshuffle._training.task import ADAPTER_FILE, CHECKPOINT_FILE, CURVE_FILE, METRICS_FILE
 
-HELP = "Train a GS adapter for classification, regression or a causal language model."
+HELP = "Train a GS adapter for classification, regression, chats or a language model."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--model", required=True, metavar="NAME_OR_FOLDER", help="a transformers model")
-    add("--train", required=True, metavar="FILE", help="CSV, TSV, JSON Lines or plain text")
+    add("--train", required=True, metavar="FILE", help="labelled texts, chats or plain text")
     add("--eval", metavar="FILE", help="default: a tenth of --train, unless that is small")
     add(
         "--forgetting-text", metavar="FILE", help="report how a language model's loss on it changes"
@@ -39,12 +39,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--keep", choices=("best", "last"), default="best", help="epoch to save (default: best)")
     add("--seed", type=options.whole_number, default=0, metavar="S", help="default: 0")
     add("--batch-size", type=count, metavar="N", help="default: 16 to 64; 8 for a language model")
-    add("--max-length", type=count, metavar="TOKENS", help="default: 256")
+    add("--max-length", type=count, metavar="TOKENS", help="default: 256; 4096 for chats")
     add("--lr", type=rate, metavar="RATE", help="of the blocks (default: by the model)")
     add("--euclidean-lr", type=rate, metavar="RATE", help="of scales and head (default: 1e-3)")
     add("--max-grad-norm", type=rate, metavar="NORM", help="clip gradients (default: no)")
     add("--dropout", action=argparse.BooleanOptionalAction, help="default: off after a fitted head")
     add("--checkpoint-seconds", type=rate, default=60.0, metavar="S", help="default: 60")
+
+    add = parser.add_argument_group("saving memory").add_argument
+    add("--micro-batch-size", type=count, metavar="N", help="accumulate gradients N rows at a time")
+    add("--gradient-checkpointing", action="store_true", help="recompute each layer's activations")
+    add("--load-in-4bit", action="store_true", help="round the frozen layers with bitsandbytes")
+    add("--fsdp", action="store_true", help="under torchrun, shard the frozen layers with FSDP2")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -62,14 +68,21 @@ def run(args: argparse.Namespace) -> None:
 
     options.require_finetuning()
     from groupshuffle._training.finetune import Files, finetune
+    from groupshuffle._training.memory import Savings
     from groupshuffle._training.outcome import describe
     from groupshuffle._training.processes import joined
     from groupshuffle._training.recipe import Settings
 
     settings, files = Settings.from_flags(args), Files(training, evaluation, general)
+    savings = Savings(args.micro_batch_size, args.gradient_checkpointing, args.fsdp)
     with joined(args.device) as process:
+        if args.fsdp and process.count == 1:
+            raise ValueError(
+                "--fsdp needs several processes: start them with "
+                "`torchrun --nproc-per-node N -m groupshuffle finetune ...`"
+            )
         metrics = finetune(
-            settings, files, args.out, process, args.checkpoint_seconds, args.overwrite
+            settings, savings, files, args.out, process, args.checkpoint_seconds, args.overwrite
         )
     if process.is_first:
         print(*describe(metrics), sep="\n")

@@ -16,6 +16,13 @@ from groupshuffle import __version__
 # nothing heavy at module level, so that --help answers at once.
 COMMANDS = ("finetune", "predict", "merge", "fuse", "inspect", "approx", "demo", "glue")
 
+_TO_SAVE_MEMORY = {
+    "finetune": "lower --micro-batch-size or --max-length, or add --gradient-checkpointing, "
+    "--dtype bfloat16, --load-in-4bit or, under torchrun, --fsdp",
+    "predict": "lower --batch-size, or add --dtype bfloat16",
+    "glue": "lower --batch-size or --max-length",
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -58,18 +65,31 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interrupt:
         print(f"groupshuffle {args.command}: {str(interrupt) or 'interrupted'}", file=sys.stderr)
         return 130
-    except (ValueError, OSError, ImportError) as error:
-        if os.environ.get("GROUPSHUFFLE_TRACEBACK"):
+    except Exception as error:
+        message = _one_line(error, args.command)
+        if message is None or os.environ.get("GROUPSHUFFLE_TRACEBACK"):
             raise
-        print(f"groupshuffle {args.command}: error: {_one_line(error)}", file=sys.stderr)
+        print(f"groupshuffle {args.command}: error: {message}", file=sys.stderr)
         return 1
     return 0
 
 
-def _one_line(error: Exception) -> str:
+def _one_line(error: Exception, command: str) -> str | None:
+    """What to say about an expected failure."""
+    if _is_out_of_memory(error):
+        return f"out of memory; {_TO_SAVE_MEMORY.get(command, 'it needs a machine with more')}"
+    if not isinstance(error, ValueError | OSError | ImportError):
+        return None
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
     return " ".join(str(error).split())
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """torch has a class for this on accelerators, and only a message on the CPU."""
+    on_device = getattr(sys.modules.get("torch"), "OutOfMemoryError", MemoryError)
+    on_cpu = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    return on_cpu or isinstance(error, MemoryError | on_device)
 
 
 @contextlib.contextmanager

@@ -13,6 +13,7 @@ from groupshuffle._training.files import check_version
 
 FORMAT_VERSION = 2
 _IMPLIED_IN_VERSION_1 = {"fit_head": False, "keep": "last", "defaults": 1}
+_IMPLIED_WHERE_ABSENT = {"load_in_4bit": False}
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Checkpoint:
     def check(self) -> None:
         """Refuse a saved state that is damaged, or that belongs to other settings."""
         metadata = self._metadata()
-        stored = json.loads(metadata["settings"])
+        stored = _IMPLIED_WHERE_ABSENT | json.loads(metadata["settings"])
         if metadata["format_version"] == "1":
             stored = _IMPLIED_IN_VERSION_1 | stored
         for name, value in json.loads(json.dumps(self.settings)).items():

@@ -11,9 +11,13 @@ from groupshuffle._training.loop import History
 
 def fits_like_a_constant(history: History, train: Dataset) -> bool:
     """Whether the last fifth of the training loss is within 1% of the best constant's, or worse."""
-    targets = np.array(train.targets)
-    is_regression = np.issubdtype(targets.dtype, np.floating)
-    constant_loss = targets.var() if is_regression else scipy.stats.entropy(np.bincount(targets))
+    targets = train.targets
+    if targets.ndim == 2:
+        constant_loss = scipy.stats.entropy([targets.mean(0), 1 - targets.mean(0)]).mean()
+    elif np.issubdtype(targets.dtype, np.floating):
+        constant_loss = targets.var()
+    else:
+        constant_loss = scipy.stats.entropy(np.bincount(targets))
     final_loss = np.mean(history.losses[-max(len(history.losses) // 5, 1) :])
     return bool(final_loss > 0.99 * constant_loss)
 

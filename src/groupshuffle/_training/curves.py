@@ -31,7 +31,7 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 
 def draw_history(history: History, path: Path) -> None:
-    scored = {i: each for i, each in enumerate([history.before, *history.evaluations]) if each}
+    scored = {i: each for i, each in enumerate(history.by_epoch) if each}
     figure = Figure(figsize=(9 if scored else 5, 3.5), layout="constrained")
     panels = figure.subplots(1, 2 if scored else 1, sharex=True, squeeze=False)[0]
     panels[0].plot(*smoothed(history.losses, len(history.evaluations)), label="training")

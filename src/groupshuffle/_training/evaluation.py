@@ -11,8 +11,9 @@ import torch
 from torch.nn import functional
 
 from groupshuffle._readers.labels import Labels
-from groupshuffle._training.encoding import IGNORED, Dataset, sorted_batches
+from groupshuffle._training.encoding import Dataset, sorted_batches
 from groupshuffle._training.processes import Process
+from groupshuffle._training.rows import IGNORED
 
 
 def mixed_precision(model: Any, device: torch.device) -> torch.autocast:
@@ -30,7 +31,10 @@ def compute_logits(
 
 
 def summed_loss(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-    """Squared error for numbers, cross-entropy for classes and tokens."""
+    """Squared error for numbers, and else cross-entropy: for several labels, their mean."""
+    if targets.is_floating_point() and targets.ndim == 2:
+        total = functional.binary_cross_entropy_with_logits(logits, targets, reduction="sum")
+        return total / targets.shape[1]
     if targets.is_floating_point():
         return functional.mse_loss(logits[:, 0], targets, reduction="sum")
     return functional.cross_entropy(
@@ -44,8 +48,19 @@ def batched_logits(
 ) -> Iterator[tuple[np.ndarray, torch.Tensor]]:
     """Yield this process's share of the rows, with their logits."""
     model.eval()
-    for rows in sorted_batches(dataset, batch_size)[process.rank :: process.count]:
+    batches = sorted_batches(dataset, batch_size)
+    own = batches[process.rank :: process.count]
+    for rows in own:
         yield rows, compute_logits(model, dataset, rows, process.device)
+    if len(own) * process.count < len(batches):  # the others may need this one's shards once more
+        compute_logits(model, dataset, batches[0][:1], process.device)
+
+
+def decide(logits: torch.Tensor, labels: Labels) -> torch.Tensor:
+    """A model's answers, in the form of the targets."""
+    if labels.multiple:
+        return logits > 0
+    return logits.argmax(-1) if labels.classes else logits[:, 0]
 
 
 def evaluate(
@@ -53,21 +68,23 @@ def evaluate(
 ) -> dict[str, float]:
     """Return the mean loss, and the metrics that apply to the task."""
     loss = torch.zeros(1, dtype=torch.float64)
-    predicted = torch.zeros(len(dataset))
+    predicted = torch.zeros(dataset.targets.shape if labels else 0)
     for rows, logits in batched_logits(model, dataset, batch_size, process):
         loss += summed_loss(logits, dataset.target_batch(rows, process.device)).item()
         if labels is not None:
-            predicted[rows] = (logits.argmax(-1).float() if labels.classes else logits[:, 0]).cpu()
+            predicted[rows] = decide(logits, labels).float().cpu()
     mean_loss = process.total(loss).item() / dataset.count_targets(range(len(dataset)))
     if labels is None:
         return {"loss": mean_loss, "perplexity": math.exp(min(mean_loss, 700))}
     answers = process.total(predicted).double().numpy()
-    return label_metrics(mean_loss, np.array(dataset.targets), answers, labels)
+    return label_metrics(mean_loss, dataset.targets, answers, labels)
 
 
 def label_metrics(
     loss: float, true: np.ndarray, predicted: np.ndarray, labels: Labels
 ) -> dict[str, float]:
+    if labels.multiple:
+        return {"loss": loss, **multi_label_metrics(true > 0, predicted > 0)}
     if labels.classes:
         return {"loss": loss, **classification_metrics(true, predicted, len(labels.classes))}
     rmse = math.sqrt(loss) * labels.std
@@ -87,6 +104,17 @@ def classification_metrics(true: np.ndarray, predicted: np.ndarray, count: int) 
         "accuracy": float(hits.sum() / total),
         "f1": float(f1[1] if count == 2 else f1[actual + claimed > 0].mean()),
         "matthews": float((hits.sum() * total - actual @ claimed) / spread) if spread else 0.0,
+    }
+
+
+def multi_label_metrics(true: np.ndarray, predicted: np.ndarray) -> dict[str, float]:
+    """A row is accurate if all its labels are. Macro F1 skips classes neither true nor claimed."""
+    hits, mentions = (true & predicted).sum(0), true.sum(0) + predicted.sum(0)
+    by_class = 2 * hits[mentions > 0] / mentions[mentions > 0]
+    return {
+        "accuracy": float((true == predicted).all(1).mean()),
+        "f1_micro": float(2 * hits.sum() / max(mentions.sum(), 1)),
+        "f1_macro": float(by_class.sum() / max(len(by_class), 1)),
     }
 
 

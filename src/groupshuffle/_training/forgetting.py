@@ -7,6 +7,7 @@ import numpy as np
 
 from groupshuffle._readers.examples import Examples
 from groupshuffle._training.encoding import Dataset, encode
+from groupshuffle._training.outcome import Scores
 
 TOKENS = 8192
 
@@ -20,9 +21,9 @@ class Forgetting:
         self.path = text.path
         self.rows = whole.subset(np.unique(np.linspace(0, len(whole) - 1, count).astype(int)))
 
-    def measure(self, model: Any, score: Callable[[Dataset], dict[str, float]]) -> dict[str, Any]:
-        after = score(self.rows)["loss"]
+    def measure(self, model: Any, score: Callable[[Any, Dataset], Scores]) -> dict[str, Any]:
+        after = score(model, self.rows)["loss"]
         with model.disable_adapter():
-            before = score(self.rows)["loss"]
+            before = score(model, self.rows)["loss"]
         tokens = self.rows.count_targets(range(len(self.rows)))
         return {"text": self.path, "tokens": tokens, "before": before, "after": after}

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from groupshuffle import optim
 from groupshuffle._training.checkpoint import Checkpoint
-from groupshuffle._training.encoding import Dataset, shuffled_batches
+from groupshuffle._training.encoding import Dataset, cut, shuffled_batches
 from groupshuffle._training.evaluation import compute_logits, summed_loss
 from groupshuffle._training.processes import Process
 
@@ -52,6 +52,10 @@ class History:
     before: dict[str, float] = field(default_factory=dict)
 
     @property
+    def by_epoch(self) -> list[dict[str, float]]:
+        return [self.before, *self.evaluations]
+
+    @property
     def diverged(self) -> bool:
         return bool(self.losses) and not math.isfinite(self.losses[-1])
 
@@ -61,7 +65,8 @@ class Training:
 
     Batches and dropout depend on the seed and the step alone, so a resumed run repeats an
     uninterrupted one exactly. With `merit`, the weights of the evaluation that it ranks highest are
-    kept too, for `restore_best`.
+    kept too, for `restore_best`. A process passes up to `rows_at_once` rows through the model, and
+    adds up the gradients until the batch is complete.
     """
 
     def __init__(
@@ -73,8 +78,10 @@ class Training:
         process: Process,
         checkpoint: Checkpoint,
         merit: Callable[[dict[str, float]], Any] | None = None,
+        rows_at_once: int | None = None,
     ) -> None:
-        self.merit = merit
+        self.model, self.merit = model, merit
+        self.rows_at_once = rows_at_once or schedule.batch_size
         self.best: dict[str, torch.Tensor] = {}
         self.optimizers, self.dataset, self.schedule = optimizers, dataset, schedule
         self.process, self.checkpoint = process, checkpoint
@@ -85,9 +92,7 @@ class Training:
         self.schedulers = [LambdaLR(each, lambda step: self._rate(step)) for each in optimizers]
         if checkpoint.path.exists():
             self._resume(checkpoint.load())
-        self.model = model
-        if process.count > 1:
-            self.model = torch.nn.parallel.DistributedDataParallel(model, broadcast_buffers=False)
+        process.agree_on(list(self.trainable.values()))
 
     def run(self, evaluate: Callable[[], dict[str, float]], title: str = "training") -> History:
         """Train to the end, or until the loss is not finite. Ctrl-C saves, then interrupts."""
@@ -100,7 +105,7 @@ class Training:
             leave=False,
             disable=None if self.process.is_first else True,  # None: only on a terminal
         )
-        with bar, explaining_memory(), _deferred_interrupts() as interrupted:
+        with bar, _deferred_interrupts() as interrupted:
             next_save = time.monotonic() + self.checkpoint.seconds
             for epoch in range(len(history.evaluations), schedule.epochs):
                 batches = shuffled_batches(self.dataset, schedule.batch_size, schedule.seed, epoch)
@@ -143,15 +148,18 @@ class Training:
     def restore_best(self) -> int:
         """Put the best weights into the model, and return their epoch."""
         self._assign(self.best)
-        return self._best_epoch()
+        return self.saved_epoch
 
-    def _best_epoch(self) -> int:
-        evaluations, merit = [self.history.before, *self.history.evaluations], self.merit
-        assert merit is not None
+    @property
+    def saved_epoch(self) -> int:
+        """The epoch so far that `merit` ranks highest, or else the last."""
+        evaluations, merit = self.history.by_epoch, self.merit
+        if merit is None:
+            return len(evaluations) - 1
         return max(range(len(evaluations)), key=lambda epoch: merit(evaluations[epoch]))
 
     def _keep_if_best(self) -> None:
-        if self.merit and self._best_epoch() == len(self.history.evaluations):
+        if self.merit and self.saved_epoch == len(self.history.evaluations):
             self.best = {k: p.detach().to("cpu", copy=True) for k, p in self.trainable.items()}
 
     @torch.no_grad()
@@ -169,18 +177,17 @@ class Training:
         process, step = self.process, len(self.history.losses)
         seeds = np.random.SeedSequence([self.schedule.seed, step, process.rank])
         torch.manual_seed(int(seeds.generate_state(1)[0]))
-        own, weight = rows[process.rank :: process.count], 1 / self.dataset.count_targets(rows)
-        if len(own) == 0:  # the others still wait for this process's gradients
-            own, weight = rows[:1], 0.0
-        logits = compute_logits(self.model, self.dataset, own, process.device)
-        hints = self.dataset.hints
-        if hints is not None and step < min(MOST_HINTED_STEPS, MOST_HINTED_FRACTION * self.steps):
-            loss = -(hints[own].to(process.device) * logits.log_softmax(1)).sum() * weight
-        else:
-            loss = summed_loss(logits, self.dataset.target_batch(own, process.device)) * weight
-        (loss * process.count).backward()  # DistributedDataParallel takes the mean
+        weight, loss = 1 / self.dataset.count_targets(rows), torch.zeros((), device=process.device)
+        for together in cut(rows, self.rows_at_once * process.count):
+            own = together[process.rank :: process.count]
+            # A process without rows still makes a pass, as the others may need its shards.
+            part = self._loss(own, step) * weight if len(own) else self._loss(rows[:1], step) * 0
+            part.backward()
+            loss += part.detach()
+        parameters = list(self.trainable.values())
+        process.sum_gradients(parameters)
         if self.schedule.max_grad_norm:
-            optim.clip_grad_norm_(list(self.trainable.values()), self.schedule.max_grad_norm)
+            optim.clip_grad_norm_(parameters, self.schedule.max_grad_norm)
         for optimizer, scheduler in zip(self.optimizers, self.schedulers, strict=True):
             optimizer.step()
             optimizer.zero_grad()
@@ -189,6 +196,14 @@ class Training:
         self.history.wall_seconds += time.perf_counter() - wall
         self.history.cpu_seconds += time.process_time() - cpu
         return value
+
+    def _loss(self, rows: np.ndarray, step: int) -> torch.Tensor:
+        """The sum over the rows' targets, so that the parts of a batch add up."""
+        device, hints = self.process.device, self.dataset.hints
+        logits = compute_logits(self.model, self.dataset, rows, device)
+        if hints is not None and step < min(MOST_HINTED_STEPS, MOST_HINTED_FRACTION * self.steps):
+            return -(hints[rows].to(device) * logits.log_softmax(1)).sum()
+        return summed_loss(logits, self.dataset.target_batch(rows, device))
 
     def _save(self) -> None:
         if self.process.is_first:
@@ -215,14 +230,6 @@ class Training:
 
 def _listed(scores: dict[str, Any]) -> str:
     return ", ".join(f"{name} {value:.4f}" for name, value in scores.items())
-
-
-@contextlib.contextmanager
-def explaining_memory() -> Iterator[None]:
-    try:
-        yield
-    except torch.OutOfMemoryError as error:
-        raise OSError("the device is out of memory; lower --batch-size or --max-length") from error
 
 
 @contextlib.contextmanager

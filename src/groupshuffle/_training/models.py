@@ -12,6 +12,7 @@ import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_MASKED_LM_MAPPING_NAMES
 
 from groupshuffle._readers.labels import Labels
+from groupshuffle._training.memory import four_bit_config, keep_differentiable
 from groupshuffle.peft._heads.fitting import BODY
 from groupshuffle.peft._tuner import GSModel
 
@@ -64,21 +65,32 @@ def longest_input(name: str, tokenizer: Any) -> int:
 
 
 def load_base(
-    name: str, labels: Labels | None, tokenizer: Any, dtype: str = "float32"
+    name: str,
+    labels: Labels | None,
+    tokenizer: Any,
+    dtype: str = "float32",
+    four_bit_on: torch.device | None = None,
 ) -> tuple[Any, list[str]]:
-    """Return the model, and the names of the modules that its checkpoint left random."""
+    """Return the model, and the names of the modules that its checkpoint left random.
+
+    With `four_bit_on`, its layers are rounded to four bits as they arrive on that device.
+    """
     options: dict[str, Any] = {}
     if labels is None:
         loader: Any = transformers.AutoModelForCausalLM
     else:
         loader = transformers.AutoModelForSequenceClassification
         classes = labels.classes or ("score",)
+        classification = f"{'multi' if labels.multiple else 'single'}_label_classification"
         options = {
             "id2label": dict(enumerate(classes)),
             "label2id": {label: i for i, label in enumerate(classes)},
-            "problem_type": "single_label_classification" if labels.classes else "regression",
+            "problem_type": classification if labels.classes else "regression",
             "ignore_mismatched_sizes": True,
         }
+    if four_bit_on is not None:
+        options["quantization_config"] = four_bit_config(loader, name, dtype)
+        options["device_map"] = {"": four_bit_on}
     try:
         model, report = loader.from_pretrained(
             name,
@@ -90,6 +102,7 @@ def load_base(
         )
     except safetensors.SafetensorError as error:
         raise ValueError(f"the weights of {name} are truncated or damaged: {error}") from None
+    keep_differentiable(model)
     config = model.config
     bidirectional = config.model_type in MODEL_FOR_MASKED_LM_MAPPING_NAMES
     if labels is None and bidirectional and not getattr(config, "is_decoder", False):

@@ -18,6 +18,8 @@ _DOMINANT_SHARE = 0.6
 def deciding_metric(labels: Labels | None, training: Dataset) -> str:
     if labels is None or not labels.classes:
         return "loss"
+    if labels.multiple:
+        return "f1_micro"
     share = np.bincount(training.targets).max() / len(training)
     return "matthews" if share > _DOMINANT_SHARE else "accuracy"
 

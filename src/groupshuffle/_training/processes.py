@@ -3,7 +3,7 @@
 import contextlib
 import gc
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -27,6 +27,33 @@ class Process:
         shared = values.to(self.device)
         dist.all_reduce(shared)
         return shared.cpu()
+
+    def agree_on(self, parameters: Sequence[torch.Tensor]) -> None:
+        """Give every process the first one's values."""
+        if self.count > 1:
+            with _as_one(parameters) as values:
+                dist.broadcast(values, 0)
+
+    def sum_gradients(self, parameters: Sequence[torch.Tensor]) -> None:
+        """A parameter that no process has used keeps no gradient, as in a single process."""
+        if self.count == 1:
+            return
+        users = self.total(torch.tensor([int(p.grad is not None) for p in parameters])).tolist()
+        for parameter, count in zip(parameters, users, strict=True):
+            if count and parameter.grad is None:
+                parameter.grad = torch.zeros_like(parameter)
+        with _as_one([p.grad for p in parameters if p.grad is not None]) as values:
+            dist.all_reduce(values)
+
+
+@contextlib.contextmanager
+def _as_one(tensors: Sequence[torch.Tensor]) -> Iterator[torch.Tensor]:
+    """Join tensors for one message, and write the result back."""
+    with torch.no_grad():
+        values = torch.cat([tensor.flatten() for tensor in tensors])
+        yield values
+        for tensor, part in zip(tensors, values.split([t.numel() for t in tensors]), strict=True):
+            tensor.copy_(part.view(tensor.shape))
 
 
 def pick_device(name: str | None) -> torch.device:

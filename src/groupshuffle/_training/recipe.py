@@ -39,6 +39,7 @@ class Settings:
     fit_head: bool
     dropout: bool | None
     keep: str
+    load_in_4bit: bool = False
     defaults: int = 2  # the checkpoint format whose defaults apply
 
     @classmethod

@@ -7,7 +7,7 @@ import numpy as np
 
 from groupshuffle._readers.labels import Labels
 from groupshuffle._training.encoding import Dataset, sorted_batches
-from groupshuffle._training.evaluation import label_metrics, mixed_precision
+from groupshuffle._training.evaluation import decide, label_metrics, mixed_precision
 from groupshuffle.peft._heads.fitting import HeadStart, last_layer, plan_head, start_adapter
 from groupshuffle.peft._heads.probe import mean_loss
 
@@ -30,9 +30,8 @@ def start_from_fitted_head(
     outputs, targets = start.probe.outputs, start.targets[start.probe.rows]
     if len(targets) == 0:
         return {}
-    predicted = outputs.argmax(-1) if labels.classes else outputs[:, 0]
     loss = mean_loss(outputs, targets).item()
-    return label_metrics(loss, targets.flatten().numpy(), predicted.numpy(), labels)
+    return label_metrics(loss, targets.squeeze(-1).numpy(), decide(outputs, labels).numpy(), labels)
 
 
 def plan_start(model: Any, dataset: Dataset, batch_size: int, pooling: str | None) -> HeadStart:

@@ -20,7 +20,8 @@ CHECKPOINT_FILE = "checkpoint.safetensors"
 class Task:
     """`labels` is None for a language model. `text_columns` is empty if the file had no header.
 
-    With `chat`, prompts go through the chat template.
+    With `chat`, prompts go through the chat template. With `load_in_4bit`, the adapter was trained
+    on the base's weights rounded to four bits, and is used on those.
     """
 
     model: str
@@ -29,11 +30,14 @@ class Task:
     text_count: int = 1
     text_columns: tuple[str, ...] = ()
     chat: bool = False
+    load_in_4bit: bool = False
 
     @property
     def kind(self) -> str:
         if self.labels is None:
             return "causal"
+        if self.labels.multiple:
+            return "multi-label"
         return "classification" if self.labels.classes else "regression"
 
     def describe(self) -> str:
@@ -63,6 +67,7 @@ class Task:
                 int(stored["text_count"]),
                 tuple(stored["text_columns"]),
                 bool(stored.get("chat")),
+                bool(stored.get("load_in_4bit")),
             )
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} is malformed ({error!r})") from None

@@ -17,13 +17,21 @@ from tqdm import tqdm
 from groupshuffle._readers.examples import Examples
 from groupshuffle._readers.labels import Labels
 from groupshuffle._training import models
-from groupshuffle._training.encoding import encode, prompt_tokens
-from groupshuffle._training.evaluation import batched_logits
-from groupshuffle._training.processes import Process
+from groupshuffle._training.chat_format import ChatFormat
+from groupshuffle._training.chats import chat_prompts
+from groupshuffle._training.encoding import encode
+from groupshuffle._training.evaluation import batched_logits, decide
+from groupshuffle._training.memory import widen_four_bit
+from groupshuffle._training.processes import Process, pick_device
+from groupshuffle._training.rows import GrowingRows, Rows
 from groupshuffle._training.task import ADAPTER_FILE, CURVE_FILE, METRICS_FILE, TASK_FILE, Task
+from groupshuffle._training.tokenising import in_portions, plain_tokens, start_tokens
 from groupshuffle.peft import GSConfig, fuse
 
 _log = logging.getLogger(__name__)
+
+# A continuation has no natural end, and an answer does.
+NEW_TOKENS, ANSWER_TOKENS = 64, 512
 
 
 def _is_adapter(folder: Path) -> bool:
@@ -48,18 +56,30 @@ def find_task(folder: Path, model: str | None) -> Task:
 
 def load_trained(folder: Path, task: Task, dtype: str = "float32") -> tuple[Any, Any]:
     """Return the model and its tokenizer, from an adapter's folder or a merged one."""
+    model, tokenizer = _load_base(task, dtype, pick_device(None))
+    return _with_adapter(model, folder), tokenizer
+
+
+def _load_base(task: Task, dtype: str, device: torch.device) -> tuple[Any, Any]:
     tokenizer = models.load_tokenizer(task.model)
-    model, _ = models.load_base(task.model, task.labels, tokenizer, dtype)
+    four_bit_on = device if task.load_in_4bit else None
+    return models.load_base(task.model, task.labels, tokenizer, dtype, four_bit_on)[0], tokenizer
+
+
+def _with_adapter(model: Any, folder: Path) -> Any:
     if _is_adapter(folder):
         GSConfig.from_pretrained(str(folder))  # refuses other kinds of adapter
         model = peft.PeftModel.from_pretrained(model, str(folder))
-    return model.eval(), tokenizer
+    return model.eval()
 
 
 def predict_labels(
     model: Any, tokenizer: Any, task: Task, examples: Examples, batch_size: int, process: Process
 ) -> dict[str, list[Any]]:
-    """Return output columns: a class name and its probability, or a number on the user's scale."""
+    """Return output columns: a class name and its probability, or a number on the user's scale.
+
+    For several labels, each row has a list of names and one of probabilities, likeliest first.
+    """
     assert task.labels is not None
     dataset = encode(examples, tokenizer, task.max_length)
     logits = torch.empty(len(dataset), len(task.labels.classes) or 1, dtype=torch.float64)
@@ -71,9 +91,20 @@ def predict_labels(
         raise ValueError("the model's output is not finite; its weights may be damaged")
     if not task.labels.classes:
         return {"prediction": _rounded(logits[:, 0] * task.labels.std + task.labels.mean)}
+    if task.labels.multiple:
+        return _likely_labels(logits, task.labels)
     probabilities, indices = logits.softmax(-1).max(-1)
     names = [task.labels.classes[i] for i in indices.tolist()]
     return {"prediction": names, "probability": _rounded(probabilities)}
+
+
+def _likely_labels(logits: torch.Tensor, labels: Labels) -> dict[str, list[Any]]:
+    names, probabilities = [], []
+    for row, count in zip(logits, decide(logits, labels).sum(1).tolist(), strict=True):
+        values, indices = row.topk(count)
+        names.append([labels.classes[i] for i in indices.tolist()])
+        probabilities.append(_rounded(values.sigmoid()))
+    return {"prediction": names, "probability": probabilities}
 
 
 def _rounded(values: torch.Tensor) -> list[float]:
@@ -81,37 +112,70 @@ def _rounded(values: torch.Tensor) -> list[float]:
 
 
 def continue_prompts(
-    model: Any, tokenizer: Any, task: Task, examples: Examples, new_tokens: int, process: Process
+    model: Any,
+    tokenizer: Any,
+    task: Task,
+    examples: Examples,
+    new_tokens: int | None,
+    process: Process,
 ) -> dict[str, list[Any]]:
-    """Continue each prompt greedily."""
-    room = models.longest_input(task.model, tokenizer) - new_tokens
-    if room < 1:
-        raise ValueError(
-            f"--max-new-tokens must be under the model's {room + new_tokens} positions"
-        )
-    prompts = [prompt_tokens(tokenizer, text) for text in examples.texts[0]]
-    if truncated := sum(len(prompt) > room for prompt in prompts):
+    """Continue each prompt greedily, or for a chat model write the assistant's next turn."""
+    positions = models.longest_input(task.model, tokenizer)
+    new_tokens = new_tokens or min(ANSWER_TOKENS if task.chat else NEW_TOKENS, positions // 2)
+    if (room := positions - new_tokens) < 1:
+        raise ValueError(f"--max-new-tokens must be under the model's {positions} positions")
+    style = ChatFormat(tokenizer) if task.chat else None
+    prompts = _prompts(examples, tokenizer, style)
+    if truncated := int((prompts.lengths > room).sum()):
         _log.warning(
             f"{examples.path}: {truncated} prompts were truncated to their last {room} tokens"
         )
-    completions = []
+    stops = style.stop_tokens(model) if style else []
+    completions, unfinished = [], 0
     for prompt in tqdm(prompts, unit="row", leave=False, disable=None):
-        tokens = torch.tensor([prompt[-room:]], device=process.device)
-        output = model.generate(
-            input_ids=tokens,
-            attention_mask=torch.ones_like(tokens),
+        tokens = torch.tensor(prompt[None, -room:], dtype=torch.int64)
+        if style:  # as in training
+            tokens[0, 0] = int(prompt[0])
+        written = model.generate(
+            input_ids=tokens.to(process.device),
+            attention_mask=torch.ones_like(tokens, device=process.device),
             max_new_tokens=new_tokens,
             do_sample=False,
             pad_token_id=tokenizer.pad_token_id,
+            **({"eos_token_id": stops} if style else {}),
+        )[0, tokens.shape[1] :].tolist()
+        if style:
+            unfinished += written[-1] not in stops
+            completions.append(style.answer([token for token in written if token not in stops]))
+        else:
+            completions.append(tokenizer.decode(written, skip_special_tokens=True))
+    if unfinished:
+        _log.warning(
+            f"{unfinished:,} of {len(prompts):,} answers had not ended after {new_tokens} tokens, "
+            "and are cut there; see --max-new-tokens"
         )
-        completions.append(tokenizer.decode(output[0, tokens.shape[1] :], skip_special_tokens=True))
     return {"prediction": completions}
+
+
+def _prompts(examples: Examples, tokenizer: Any, style: ChatFormat | None) -> Rows:
+    if style is None and examples.chats is not None:
+        raise ValueError(f"{examples.path} holds chats, and this model was not trained on chats")
+    texts = chat_prompts(examples, style) if style else examples.texts[0]
+    start = [] if style else start_tokens(tokenizer)  # a template writes its own
+    portions = (plain_tokens(tokenizer, portion) for portion in in_portions(texts, len))
+    return GrowingRows(start + tokens for portion in portions for tokens in portion).finish()
 
 
 def merge_adapter(folder: Path, task: Task, out: Path, dtype: str) -> None:
     """Write a plain transformers model that answers as the adapted one does."""
-    model, tokenizer = load_trained(folder, task)
-    merged = model.merge_and_unload()
+    base, tokenizer = _load_base(task, "float32", torch.device("cpu"))
+    if getattr(base, "is_loaded_in_4bit", False):
+        _log.info(f"the adapter was trained on weights of four bits, which are written as {dtype}")
+        widen_four_bit(base)
+        task = replace(task, load_in_4bit=False)
+    merged = _with_adapter(base, folder).merge_and_unload()
+    if task.chat:
+        merged.generation_config.eos_token_id = ChatFormat(tokenizer).stop_tokens(merged)
     if task.labels is not None and not task.labels.classes:
         task = replace(task, labels=_fold_scale(merged, task.labels))
     with _staged(out) as staging:
@@ -175,6 +239,11 @@ def _common_task(folders: Sequence[Path], tasks: list[Task], weights: Sequence[f
                 f"cannot fuse different tasks: {folders[0]} is for {first.describe()}, and "
                 f"{folder} for {task.describe()}"
             )
+    first = replace(
+        first,
+        chat=any(task.chat for task in tasks),
+        load_in_4bit=all(task.load_in_4bit for task in tasks),
+    )
     if first.labels is None:
         return first
     if abs(sum(weights) - 1) > 1e-6:
@@ -192,7 +261,7 @@ def _common_task(folders: Sequence[Path], tasks: list[Task], weights: Sequence[f
 
 def _interface(task: Task) -> tuple[Any, ...] | None:
     """What two heads must share to be mixed."""
-    return None if task.labels is None else (task.text_count, task.labels.classes)
+    return None if task.labels is None else (task.kind, task.text_count, task.labels.classes)
 
 
 @contextlib.contextmanager
