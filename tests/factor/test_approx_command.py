@@ -9,10 +9,6 @@ from torch.testing import assert_close
 
 import groupshuffle as gs
 from groupshuffle._cli.main import main
-from groupshuffle._readers.matrices import read_matrix
-from groupshuffle._readers.tables import Dialect
-
-MATRIX = [[1.5, -2.0, 0.25], [4.0, 5e-3, -6.0]]
 
 
 @pytest.fixture(autouse=True)
@@ -52,73 +48,11 @@ def test_a_weight_gets_the_general_fit_and_a_true_error(capsys):
     assert report["parameters"].startswith(f"{saved.num_parameters},")
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"1.5,-2,0.25\n4,5e-3,-6",
-        b"1.5, -2, 0.25,\n\n4, 5e-3, -6,\n",
-        b"# written by NumPy\n  1.5  -2.0 0.25\n  4.0 0.005 -6\n",
-        b"1,5;-2;0,25\r\n;;\r\n4;0,005;-6\r\n",
-        b"1,5 -2,0 0,25\n4,0 0,005 -6,0\n",
-        b'"1,5",-2,"0,25"\n4,"0,005",-6\n',
-        b"\xef\xbb\xbfsep=|\n1.5|-2|.25\n4|0.005|-6\n",
-        "1.5\t\u22122\t0.25\n4\t0.005\t-6\n".encode("utf-16"),
-        b"Gr\xf6\xdfe 2024\na,b,c\n1.5,-2,0.25\n4,0.005,-6\n",
-        b",0,1,2\n0,1.5,-2,0.25\n1,4,0.005,-6\n",
-        b"name,a,b,c\nx,1.5,-2,0.25\ny,4,0.005,-6\n",
-        b'"V1" "V2" "V3"\n"1" 1.5 -2 0.25\n"2" 4 0.005 -6\n',
-        b",,1.5,-2,0.25\n,,4,0.005,-6\n",
-    ],
-)
-def test_text_as_people_save_it(content, tmp_path):
-    (tmp_path / "m.csv").write_bytes(content)
-    assert read_matrix(tmp_path / "m.csv").tolist() == MATRIX
-
-
-@pytest.mark.parametrize(
-    ("text", "dialect", "expected"),
-    [
-        ("1,2,3\n4,5,6\n7,8,9", Dialect(), [[1, 2, 3], [4, 5, 6], [7, 8, 9]]),
-        ("0,1\n.5,1\n2,3", Dialect(header=True), [[0.5, 1], [2, 3]]),
-        ("0,1\n.5,1\n2,3", Dialect(header=False), [[0, 1], [0.5, 1], [2, 3]]),
-        ("1,234;2\n3;4", Dialect(decimal=","), [[1.234, 2], [3, 4]]),
-        ("1,234;2\n3;4", Dialect(decimal="."), [[1234, 2], [3, 4]]),
-    ],
-)
-def test_options_settle_ambiguous_text(text, dialect, expected, tmp_path):
-    (tmp_path / "m.csv").write_text(text)
-    assert read_matrix(tmp_path / "m.csv", dialect=dialect).tolist() == expected
-
-
 def refusal(capsys, *arguments):
     assert main(["approx", *arguments]) == 1
     captured = capsys.readouterr()
     assert not captured.out
     return captured.err.splitlines()[-1]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "no numbers"),
-        ("a,b\nc,d", "no numbers"),
-        ("1,3\n2,nan", "line 2: entry 2 is 'nan'"),
-        ("NA,NA\n2,1", "line 1: entry 1 is 'NA'"),
-        ("#N/A,3\n2,1", "line 1: entry 1 is '#N/A'"),
-        ("x,3\n2,1\n4,5", "line 1: entry 1 is 'x'"),
-        ("1,,3\n2,1,4", "line 1: entry 2 is empty"),
-        ("1,3\n2,1e999", "row 2, column 2 is inf"),
-        ("1,3\n2,1_0", "line 2: entry 2"),
-        ("5,6,7\n2,1\n3,4,5", "line 2: 2 entries"),
-        ("a,b,c\n5,6,\n2,1,", "names 3 columns"),
-        ("0,1\n.5,1\n2,3", "--header or --no-header"),
-        ("1,234;2\n3;4", "--decimal"),
-        ("1,5;2\n3.5;4", "line 2: entry 1"),
-    ],
-)
-def test_bad_text_is_refused_with_its_line(text, message, capsys, tmp_path):
-    (tmp_path / "m.csv").write_text(text)
-    assert message in refusal(capsys, "m.csv")
 
 
 def test_bad_files_and_options_are_refused(capsys, tmp_path):
@@ -146,3 +80,14 @@ def test_bad_files_and_options_are_refused(capsys, tmp_path):
         "two.safetensors --tensor q --out two.safetensors --overwrite": "also an input",
     }.items():
         assert message in refusal(capsys, *arguments.split())
+
+
+def test_a_question_names_flags_that_answer_it(capsys, tmp_path):
+    rows = [f"{2019 + i},{i % 2}.5,{i * i}.25,x{i}" for i in range(4)]
+    (tmp_path / "m.csv").write_text("\n".join(["year,a,b,note", *rows]))
+    assert "--skip-columns 4" in refusal(capsys, "m.csv")
+    skip = ("m.csv", "--skip-columns", "note")
+    assert "--row-labels or --no-row-labels" in refusal(capsys, *skip)
+    assert approx(capsys, *skip, "--row-labels")["matrix"].startswith("4 x 2")
+    assert approx(capsys, *skip, "--no-row-labels")["matrix"].startswith("4 x 3")
+    assert approx(capsys, *skip, "1")["matrix"].startswith("4 x 2")

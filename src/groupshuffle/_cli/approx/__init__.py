@@ -9,7 +9,7 @@ from groupshuffle._cli import options
 from groupshuffle._cli.outputs import check_output, check_picture
 from groupshuffle._extras import require
 
-HELP = "Approximate the matrix in a .npy, .safetensors or delimited text file by a GS matrix."
+HELP = "Approximate the matrix in a file of arrays, a table or JSON by a GS matrix."
 
 SLOW_SIZE = 2048
 
@@ -42,11 +42,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="FILE", help="draw the matrix, the fit and their difference")
     options.add_overwrite_argument(parser)
     add = parser.add_argument_group("reading files (all detected unless given)").add_argument
-    add("--tensor", metavar="NAME", help="which tensor of a .safetensors file")
+    add("--tensor", "--sheet", metavar="NAME", help="which array, variable, key or sheet")
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
     add("--delimiter", type=options._delimiter, help="one character, or tab")
     add("--encoding", type=options._encoding, help="such as cp1251")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+    add(
+        "--row-labels",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first column labels the rows",
+    )
+    add("--skip-columns", nargs="+", default=[], metavar="COLUMN", help="names or numbers")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -54,9 +60,10 @@ def run(args: argparse.Namespace) -> None:
     _check_outputs(args)
 
     from groupshuffle._cli.approx import fitting, picture
-    from groupshuffle._readers.matrices import read_matrix
+    from groupshuffle._readers.matrices import Request, read_matrix
 
-    matrix = read_matrix(args.file, args.tensor, options.dialect(args))
+    reading = args.tensor, options.dialect(args), args.row_labels, args.skip_columns
+    matrix = read_matrix(Request(args.file, *reading))
     rows, columns = matrix.shape
     if kind == "orthogonal" and rows != columns:
         raise ValueError(

@@ -1,51 +1,53 @@
-"""Read one matrix from a .npy, .safetensors or delimited text file."""
+"""Read one matrix from a user's file, which is known by its content more than by its name.
+
+`arrays` reads the formats that hold numbers alone. The rest hold tables, perhaps with labels:
+`text`, `nested` and `tables` cut them into cells, `cells` leaves out the labels in words, and
+`labels` deals with those that are numbers.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+import re
+import tempfile
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from groupshuffle._extras import require
 from groupshuffle._factor.inputs import as_tensor
-from groupshuffle._readers.matrices.text import parse_matrix
-from groupshuffle._readers.tables import Dialect
-from groupshuffle._readers.text import read_text
+from groupshuffle._readers.matrices.request import MAX_BINARY_BYTES, MAX_TEXT_BYTES, Request
+from groupshuffle._readers.text import WEB_PAGE, is_web_page, read_bytes, to_utf8
 
-MAX_ENTRIES = 8192**2
-MAX_TEXT_BYTES = 128 * 2**20
+__all__ = ["Request", "read_matrix"]
 
-_UNREAD_SUFFIXES = (".pt", ".pth", ".bin", ".ckpt", ".pkl", ".pickle", ".npz", ".mat", ".h5")
+_PICKLES = (".pt", ".pth", ".bin", ".ckpt", ".pkl", ".pickle", ".joblib")
+_BINARY_SUFFIXES = {".npy", ".npz", ".safetensors", ".mat", ".parquet", ".arrow", ".feather"}
+_SIGNATURES = {
+    "npy": rb"\x93NUMPY",
+    "safetensors": rb".{5}\0\0\0\{",
+    "mat": rb"MATLAB \d\.\d MAT-file",
+    "parquet": rb"PAR1[\x15\x19]",
+    "arrow": rb"ARROW1\0|\xff\xff\xff\xff",
+    "npz": rb"PK\x03\x04.{26}[^\0]*?\.npy",
+}
+_HEAD_BYTES = 512
 
 
-def read_matrix(path: Path, tensor: str | None = None, dialect: Dialect | None = None) -> Tensor:
+def read_matrix(request: Request) -> Tensor:
     """Return the finite matrix in a file, refusing one that is too large before loading it."""
-    dialect, suffix = dialect or Dialect(), path.suffix.lower()
-    if suffix in _UNREAD_SUFFIXES:
+    path = request.path
+    if path.suffix.lower() in _PICKLES:
         raise ValueError(
-            f"{path}: {suffix} files are not read; save the matrix as .npy, .safetensors or text"
+            f"{path}: {path.suffix} files are not read, as a pickle can run code; "
+            "save the matrix as .npy or .safetensors"
         )
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file")
-    with path.open("rb") as file:
-        head = file.read(9)
-    if suffix == ".safetensors" or head[5:] == b"\0\0\0{":
-        matrix = _read_safetensors(path, tensor)
-    elif tensor is not None:
-        raise ValueError(f"--tensor picks from a .safetensors file, and {path} is none")
-    elif suffix == ".npy" or head.startswith(b"\x93NUMPY"):
-        matrix = _read_npy(path, head)
-    elif path.stat().st_size > MAX_TEXT_BYTES:
-        raise ValueError(
-            f"{path} is over the limit of {MAX_TEXT_BYTES // 2**20} MiB for text; save it as .npy"
-        )
-    else:
-        rows = parse_matrix(str(path), read_text(path, dialect.encoding), dialect)
-        _check_shape(path, (len(rows), len(rows[0])))
-        matrix = as_tensor(rows, str(path))
+    require("numpy", extra="approx")
+    try:
+        matrix = _read(request)
+    except MemoryError:
+        raise ValueError(f"{path} does not fit in memory; save the matrix as .npy") from None
     if matrix.element_size() < 4:
         matrix = matrix.float()
     finite = matrix.isfinite()
@@ -58,53 +60,48 @@ def read_matrix(path: Path, tensor: str | None = None, dialect: Dialect | None =
     return matrix
 
 
-def _check_shape(path: Path, shape: Sequence[int]) -> None:
-    if len(shape) != 2 or 0 in shape:
-        raise ValueError(f"{path} holds an array of shape {tuple(shape)}, which is no matrix")
-    if math.prod(shape) > MAX_ENTRIES:
-        side = math.isqrt(MAX_ENTRIES)
-        raise ValueError(
-            f"{path} holds a {shape[0]} x {shape[1]} matrix, over the limit of "
-            f"{MAX_ENTRIES:,} entries ({side} x {side}); the Python functions have no limit"
-        )
+def _read(request: Request) -> Tensor:
+    from groupshuffle._readers.matrices import arrays, nested, text
+
+    path = request.path
+    suffixes = _BINARY_SUFFIXES.intersection(suffix.lower() for suffix in path.suffixes[-2:])
+    with path.open("rb") as file:
+        if kind := _binary_kind(file.read(_HEAD_BYTES), suffixes):
+            return _read_binary(request, kind, path)
+    data = read_bytes(path, MAX_BINARY_BYTES if suffixes else MAX_TEXT_BYTES)
+    if kind := _binary_kind(data[:_HEAD_BYTES], suffixes):
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            (unpacked := Path(folder, "unpacked")).write_bytes(data)
+            del data
+            return _read_binary(request, kind, unpacked).clone()
+    if is_web_page(data):
+        raise ValueError(f"{path} is {WEB_PAGE}")
+    # MATLAB's `save -ascii` writes text under the name .mat.
+    if path.suffix.lower() in suffixes - {".mat"} or len(data) > MAX_TEXT_BYTES:
+        raise ValueError(f"{path} is damaged, or is not a {min(suffixes)} file")
+    data = to_utf8(path, data, request.dialect.encoding)
+    if is_web_page(data):
+        raise ValueError(f"{path} is {WEB_PAGE}")
+    if nested.is_json(data):
+        return as_tensor(nested.read_json(request, data), str(path))
+    request.refuse_name()
+    if re.match(rb"\s*%%?MatrixMarket", data, re.IGNORECASE):
+        return arrays.read_matrix_market(request, data)
+    return as_tensor(text.read_delimited(request, data), str(path))
 
 
-def _read_npy(path: Path, head: bytes) -> Tensor:
-    numpy = require("numpy", extra="approx")
-    if not head.startswith(b"\x93NUMPY"):
-        raise ValueError(f"{path} is not a .npy file; write it with numpy.save")
-    try:
-        array = numpy.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError, OverflowError) as error:
-        raise ValueError(f"{path} is cut short, or holds no array of numbers: {error}") from None
-    _check_shape(path, array.shape)
-    if array.dtype.kind not in "biufc" or array.dtype.char in "gG":
-        raise ValueError(f"{path} holds {array.dtype}; save it as float32, float64 or complex")
-    return as_tensor(array, str(path))
+def _binary_kind(head: bytes, suffixes: set[str]) -> str | None:
+    for kind, signature in _SIGNATURES.items():
+        if re.match(signature, head, re.DOTALL):
+            return kind
+    # Version 4 of MATLAB's format has no signature, and starts with small 32-bit numbers.
+    return "mat" if ".mat" in suffixes and b"\0\0" in head[:4] else None
 
 
-def _read_safetensors(path: Path, name: str | None) -> Tensor:
-    safetensors = require("safetensors", extra="approx")
-    try:
-        with safetensors.safe_open(str(path), framework="pt") as file:
-            names = file.keys()
-            shapes = {key: file.get_slice(key).get_shape() for key in names}
-            matrices = [key for key in names if len(shapes[key]) == 2]
-            if name is None and len(matrices) == 1:
-                name = matrices[0]
-            if name is None or name not in shapes:
-                raise ValueError(f"{path} {_what_to_pick(name, matrices)}")
-            _check_shape(path, shapes[name])
-            matrix: Tensor = file.get_tensor(name)
-    except safetensors.SafetensorError as error:
-        raise ValueError(f"{path} is damaged or is no safetensors file: {error}") from None
-    return matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.to(torch.float64)
+def _read_binary(request: Request, kind: str, source: Path) -> Tensor:
+    from groupshuffle._readers.matrices import arrays, tables
 
-
-def _what_to_pick(name: str | None, matrices: list[str]) -> str:
-    if not matrices:
-        return "holds no two-dimensional tensor"
-    likely = [key for key in matrices if name and name in key] or matrices
-    listed = ", ".join(likely[:8]) + (", ..." if len(likely) > 8 else "")
-    problem = f"has no tensor {name!r}" if name else f"holds {len(matrices)} matrices"
-    return f"{problem}; pick one with --tensor: {listed}"
+    if kind in ("parquet", "arrow"):
+        return as_tensor(tables.read_columns(request, source, kind), str(request.path))
+    request.refuse_labels()
+    return arrays.READERS[kind](request, source)
