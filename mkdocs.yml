@@ -10,6 +10,7 @@ nav:
   - Optimisers: optimisers.md
   - Geometry: geometry.md
   - Factorisations: factorisations.md
+  - Approximating a file: approx.md
   - The paper: paper.md
   - Command line: command-line.md
   - Results: results.md
