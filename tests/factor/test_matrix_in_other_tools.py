@@ -29,10 +29,11 @@ both_kinds = pytest.mark.parametrize("shapes", [EQUAL, UNEQUAL], ids=["equal", "
 def flattened(A):
     """The entries of A's blocks, and a function that builds the factors from such entries."""
     blocks = [block for factor in A.factors for block in factor]
+    shapes = [[block.shape for block in factor] for factor in A.factors]
 
     def factors(entries):
         parts = iter(entries.split([block.numel() for block in blocks]))
-        lists = [[next(parts).view(block.shape) for block in factor] for factor in A.factors]
+        lists = [[next(parts).view(shape) for shape in factor] for factor in shapes]
         pairs = zip(lists, A.factors, strict=True)
         return [torch.stack(new) if torch.is_tensor(old) else new for new, old in pairs]
 
@@ -181,7 +182,7 @@ def test_compiled_products_and_solves(shapes):
 
 
 @both_kinds
-@pytest.mark.parametrize("first", ["jacrev", "inference", "meta"])
+@pytest.mark.parametrize("first", ["jacrev", "functionalize", "inference", "meta", "fake"])
 def test_the_first_use_leaves_nothing_behind(shapes, first):
     torch.manual_seed(sum(map(ord, first)))  # permutations that no cache has seen
     A = random_matrix(shapes)
@@ -199,8 +200,9 @@ def test_the_first_use_leaves_nothing_behind(shapes, first):
         with torch.device("meta"):
             assert use(x.to("meta"), A.to("meta")).shape == x.shape
     else:
-        with FakeTensorMode(allow_non_fake_inputs=True) as mode:
-            assert (mode.from_tensor(x) @ A).shape == x.shape
+        entries, ours, _ = operations(A)
+        with FakeTensorMode() as mode:
+            assert ours(mode.from_tensor(entries), mode.from_tensor(x)).ndim == 1
     expected = 2 * torch.linalg.inv(reference(A))
     for B in (A, copy.deepcopy(A)):
         assert_close(torch.autograd.functional.jacobian(lambda x, B=B: use(x, B), x), expected)

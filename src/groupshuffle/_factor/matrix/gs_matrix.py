@@ -33,6 +33,7 @@ from groupshuffle._factor.matrix.storage import read_factors, write_factors
 from groupshuffle._factor.wiring import Wiring
 from groupshuffle._kernels.derivatives import refuse_derivatives
 from groupshuffle._kernels.precision import full_precision, widen
+from groupshuffle._layout import placement
 from groupshuffle._layout.permutations import building_constants
 
 
@@ -266,7 +267,7 @@ class GSMatrix:
         factors, rhs = self._promoted(rhs, "rhs", axis=-2, size=self.shape[0])
         axis = max(rhs.ndim - 2, 0)
         moved = rhs.movedim(axis, 0)
-        *earlier, last = self._wiring.permutations
+        *earlier, last = self._permutations_on(rhs.device)
         x = moved.reshape(len(moved), -1)[last]
         try:
             for factor, sigma in zip(factors[::-1], earlier[::-1], strict=True):
@@ -334,6 +335,9 @@ class GSMatrix:
     def _each(self, function: Callable[[Tensor], Tensor]) -> list[Factor]:
         return [each(function, factor) for factor in self._factors]
 
+    def _permutations_on(self, device: torch.device) -> list[Tensor]:
+        return [placement.moved(sigma, device) for sigma in self._wiring.permutations]
+
     def _refusing(self, name: str, inputs: Iterable[Tensor]) -> GSMatrix:
         """This result of `name`, made to raise an error when differentiated for `inputs`."""
         linked = iter(refuse_derivatives(name, self._tensors(), inputs))
@@ -347,7 +351,7 @@ class GSMatrix:
     def _multiply(self, factors: Sequence[Factor], columns: Tensor) -> Tensor:
         if (equal := _if_all_stacks(factors)) is not None:
             return self._wiring.multiply(equal, columns)
-        first, *later = (sigma.argsort() for sigma in self._wiring.permutations)
+        first, *later = (sigma.argsort() for sigma in self._permutations_on(columns.device))
         columns = columns[first]
         for factor, gather in zip(factors, later, strict=True):
             columns = act(torch.bmm, factor, columns)[gather]
