@@ -46,22 +46,29 @@ class Oracle:
 
     def __post_init__(self):
         self.dtype = torch.complex128 if "U" in self.group else torch.float64
-        b1, k1 = self.block_size[0], self.n // self.block_size[0]
-        shuffle = [s * k1 + r for r in range(k1) for s in range(b1)]
+        self.sizes = [[b] * (self.n // b) if isinstance(b, int) else b for b in self.block_size]
+        places = [(s, r) for r, size in enumerate(self.sizes[0]) for s in range(size)]
+        shuffle = [sorted(places).index(place) for place in places]
         self.P = permutation_matrix(self.options.get("permutation", shuffle), self.dtype)
         self.P_in = permutation_matrix(self.options.get("perm_in", range(self.n)), self.dtype)
         out = self.options.get("perm_out")
         self.P_out = self.P.T if out is None else permutation_matrix(out, self.dtype)
         share = self.options.get("share")
         self.ties = []
-        for side, size in enumerate(self.block_size):
-            count = self.n // size
+        for side, sizes in enumerate(self.sizes):
             if isinstance(share, tuple) and share[side] is not None:
                 self.ties.append(share[side])
+            elif share in ("both", f"b{side + 1}"):
+                self.ties.append([len(set(sizes[: sizes.index(size)])) for size in sizes])
             else:
-                tied = share in ("both", f"b{side + 1}")
-                self.ties.append([0] * count if tied else list(range(count)))
-        self.shapes = [(max(t) + 1, b, b) for t, b in zip(self.ties, self.block_size, strict=True)]
+                self.ties.append(list(range(len(sizes))))
+        self.shapes = [
+            (max(t) + 1, max(s), max(s)) for t, s in zip(self.ties, self.sizes, strict=True)
+        ]
+
+    def placed(self, side):
+        """The unique block and the size at each place on a factor's diagonal."""
+        return list(zip(self.ties[side], self.sizes[side], strict=True))
 
     def manifold(self, **more):
         return gs.GSManifold(self.n, self.block_size, group=self.group, **self.options, **more)
@@ -75,8 +82,8 @@ class Oracle:
 
     def factors(self, pair):
         return [
-            torch.block_diag(*(blocks[i] for i in tie)).to(self.dtype)
-            for blocks, tie in zip(pair, self.ties, strict=True)
+            torch.block_diag(*(blocks[i][:b, :b] for i, b in self.placed(side))).to(self.dtype)
+            for side, blocks in enumerate(pair)
         ]
 
     def dense(self, x):
@@ -91,11 +98,12 @@ class Oracle:
         return [torch.zeros(shape, dtype=self.dtype) for shape in self.shapes]
 
     def basis(self):
-        for side, (unique, size, _) in enumerate(self.shapes):
-            for block, element in itertools.product(range(unique), algebra_basis(size, self.group)):
-                v = self.zero()
-                v[side][block] = element
-                yield v
+        for side in range(2):
+            for block, size in sorted(set(self.placed(side))):
+                for element in algebra_basis(size, self.group):
+                    v = self.zero()
+                    v[side][block, :size, :size] = element
+                    yield v
 
     def combine(self, coefficients):
         total = self.zero()
@@ -131,11 +139,12 @@ class Oracle:
         x = (torch.linalg.matrix_exp(O1) @ x[0], x[1] @ torch.linalg.matrix_exp(C2))
         for _ in range(200):
             signs = [torch.randint(2, shape[:2]).to(self.dtype) * 2 - 1 for shape in self.shapes]
-            middle = self.P @ torch.cat([signs[0][i] for i in self.ties[0]])
-            for block, unique in zip(
-                middle.view(-1, self.block_size[1]), self.ties[1], strict=True
-            ):
-                signs[1][unique] = block
+            middle = self.P @ torch.cat([signs[0][i, :b] for i, b in self.placed(0)])
+            for block, (i, b) in zip(middle.split(self.sizes[1]), self.placed(1), strict=True):
+                signs[1][i, :b] = block
+            for side in range(2):
+                for i, b in self.placed(side):
+                    signs[side][i, b:] = 1
             y = (signs[0][:, :, None] * x[0], x[1] * signs[1][:, None, :])
             allowed = "S" not in self.group or all((s.prod(1) == 1).all() for s in signs)
             if allowed and torch.allclose(self.dense(x), self.dense(y)):
@@ -173,12 +182,20 @@ LAYOUTS = {
     "maps-scrambled": (12, (3, 4), {"share": ([1, 0, 1, 2], [0, 1, 0]), **scrambled(12, 4)}),
     "reordered": (8, (4, 2), {"share": ([1, 0], None), "perm_in": shuffled(8, 7)}),
 }
+UNEQUAL_LAYOUTS = {
+    "prime": (7, ([3, 2, 2], [3, 2, 2]), {}),
+    "unequal-disjoint": (7, ([3, 2, 2], [2, 2, 2, 1]), {}),
+    "unequal-second": (8, (2, [3, 5]), {}),
+    "unequal-scrambled": (9, ([1, 5, 3], [2, 3, 4]), scrambled(9, 2)),
+    "unequal-shared": (11, ([4, 4, 3], [3, 2, 3, 3]), {"share": "both"}),
+    "unequal-maps": (8, ([2, 3, 3], 4), {"share": ([1, 0, 0], None), **scrambled(8, 3)}),
+}
 GROUPS = ("SO", "O", "U", "SU")
 RETRACTIONS = ("cayley", "exp", "polar", "newton-schulz")
 
 
 def case(layout, group="SO"):
-    n, block_size, options = LAYOUTS[layout]
+    n, block_size, options = (LAYOUTS | UNEQUAL_LAYOUTS)[layout]
     return Oracle(n, block_size, group, options)
 
 

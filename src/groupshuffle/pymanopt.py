@@ -65,7 +65,7 @@ class GroupShuffle(Manifold):
 
     Args:
         n: The size of A.
-        block_size: b, or (b1, b2).
+        block_size: As for `GSManifold`.
         **options: The other arguments of `GSManifold`.
 
     Examples:

@@ -13,7 +13,7 @@ import groupshuffle as gs
 from groupshuffle._manifold.tangent import equations
 
 # One for each way to a geodesic: block-wise, in closed form, and integrated.
-KINDS = [("kronecker", "O"), ("overlap", "SO"), ("scrambled", "U"), ("share-b1-overlap", "SO")]
+KINDS = [("kronecker", "O"), ("overlap", "SO"), ("prime", "U"), ("share-b1-overlap", "SO")]
 BY_AUTOGRAD = {"first": [backward], "second": [(backward, backward)]}
 
 

@@ -4,12 +4,13 @@ import math
 import pytest
 import scipy.linalg
 import torch
-from oracle import GROUPS, LAYOUTS, assert_close, case, random_case
+from oracle import GROUPS, LAYOUTS, UNEQUAL_LAYOUTS, assert_close, case, random_case
 
 import groupshuffle as gs
 
 grid = pytest.mark.parametrize(
-    ("layout", "group"), [(layout, group) for layout in LAYOUTS for group in GROUPS[1:]]
+    ("layout", "group"),
+    [(layout, group) for layout in LAYOUTS | UNEQUAL_LAYOUTS for group in GROUPS[1:]],
 )
 far_is_expected = pytest.mark.filterwarnings("ignore:x and y are far apart")
 
@@ -88,6 +89,8 @@ def test_log_inverts_exp_on_random_layouts(seed, group):
         ("scrambled", "U"),
         ("unshuffled", "SU"),
         ("kronecker", "SU"),
+        ("unequal-disjoint", "SO"),
+        ("prime", "SO"),
     ],
 )
 def test_far_points_are_joined_whatever_the_factors(layout, group):

@@ -1,7 +1,16 @@
 import numpy as np
 import pytest
 import torch
-from oracle import GROUPS, LAYOUTS, RETRACTIONS, Oracle, assert_close, case, random_case
+from oracle import (
+    GROUPS,
+    LAYOUTS,
+    RETRACTIONS,
+    UNEQUAL_LAYOUTS,
+    Oracle,
+    assert_close,
+    case,
+    random_case,
+)
 
 import groupshuffle as gs
 from groupshuffle._manifold.tangent import equations
@@ -34,6 +43,12 @@ def check_first_order(oracle):
 
 @grid
 def test_agrees_with_the_dense_oracle(layout, group):
+    check_first_order(case(layout, group))
+
+
+@pytest.mark.parametrize("group", ["O", "U", "SU"])
+@pytest.mark.parametrize("layout", UNEQUAL_LAYOUTS)
+def test_agrees_on_unequal_blocks(layout, group):
     check_first_order(case(layout, group))
 
 
@@ -156,8 +171,9 @@ def test_random_points_are_seeded_and_cover_the_group(group):
     [
         ({"n": 0}, "n must be at least 1"),
         ({"n": 12.0}, "n must be an integer"),
-        ({"block_size": 5}, "block_size 5 does not divide n = 12.*4 and 6"),
-        ({"block_size": (4, 24)}, "block_size 24.*: 12$"),
+        ({"block_size": (4, [5, 6])}, r"block_size\[1\] add up to 11, not n = 12"),
+        ({"block_size": ([12, 0], 4)}, r"each size in block_size\[0\] must be at least 1"),
+        ({"block_size": ([5, 7], 4), "share": ([0, 0], None)}, "ties blocks of different sizes"),
         ({"block_size": (2, 2, 2)}, "block_size must be an integer or a pair"),
         ({"block_size": True}, "block_size must be an integer"),
         ({"group": "Sp"}, "group must be one of"),

@@ -19,6 +19,7 @@ cases = pytest.mark.parametrize(
         ("square", "SU"),
         ("share-b1-overlap", "SO"),
         ("maps-scrambled", "SU"),
+        ("unequal-shared", "SU"),
     ],
 )
 pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg", "ignore:Conversion of an array")

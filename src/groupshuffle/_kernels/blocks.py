@@ -9,6 +9,7 @@ from torch import Tensor
 
 from groupshuffle._kernels.derivatives import in_forward_mode, may_be_differentiated
 from groupshuffle._kernels.precision import full_precision
+from groupshuffle._layout.padding import Padding
 
 RETRACTIONS = ("cayley", "exp", "polar", "newton-schulz")
 _FEWEST_ENTRIES_TO_SLICE = 2**22  # In one layer's factor.
@@ -39,7 +40,10 @@ def skew(blocks: Tensor) -> Tensor:
     return (blocks - blocks.mH) / 2
 
 
-def traceless(blocks: Tensor) -> Tensor:
+def traceless(blocks: Tensor, padding: Padding | None = None) -> Tensor:
+    if padding is not None:
+        trace = padding.zeroed(blocks).diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+        return padding.zeroed(blocks - trace / padding.sizes_like(blocks) * eye_like(blocks))
     return blocks - blocks.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None] * eye_like(blocks)
 
 
@@ -52,7 +56,7 @@ def squared_frobenius(blocks: Tensor) -> Tensor:
     return (blocks.conj() * blocks).real.sum((-2, -1), keepdim=True)
 
 
-def shorten(blocks: Tensor, limit: float) -> Tensor:
+def shorten(blocks: Tensor, limit: float | Tensor) -> Tensor:
     """Scale down each block whose Frobenius norm is above `limit`."""
     if may_be_differentiated([blocks]):
         return blocks * (squared_frobenius(blocks) / limit**2).clamp(min=1).rsqrt()
@@ -86,10 +90,17 @@ def determinant_sign(blocks: Tensor) -> Tensor:
     return torch.linalg.slogdet(blocks.detach()).sign * torch.exp(1j * (angle - angle.detach()))
 
 
-def unit_determinant(blocks: Tensor) -> Tensor:
+def unit_determinant(blocks: Tensor, padding: Padding | None = None) -> Tensor:
     """Divide each unitary block by the principal b-th root of its determinant."""
     phase = determinant_sign(blocks).angle()[..., None, None]
-    return blocks * torch.exp(-1j / blocks.shape[-1] * phase)
+    return without_phase(blocks, phase, padding)
+
+
+def without_phase(blocks: Tensor, phase: Tensor, padding: Padding | None = None) -> Tensor:
+    """Multiply each block by the scalar that takes `phase` from the angle of its determinant."""
+    if padding is None:
+        return blocks * torch.exp(-1j / blocks.shape[-1] * phase)
+    return padding.filled(blocks * torch.exp(-1j * phase / padding.sizes_like(blocks)))
 
 
 def cayley(generator: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from groupshuffle._kernels import bfloat16_product, native, native_product
 from groupshuffle._kernels.autograd import NativeProduct, TorchProduct, eager_product
@@ -28,7 +29,25 @@ def product(
 
     The blocks need not be orthogonal.
     """
-    return _compute(checked(Operands(x, first, second, scale, bias, layout, adjoint)))
+    operands = checked(Operands(x, first, second, scale, bias, layout, adjoint))
+    if not layout.padded:
+        return _compute(operands)
+    return _compute(_enlarged(operands))[..., : layout.n].contiguous()
+
+
+def _enlarged(operands: Operands) -> Operands:
+    """Blocks of unequal sizes as a wider product of equal ones, which every kernel can do."""
+    x, first, second, scale, bias, layout, adjoint = operands
+    wide = layout.enlarged
+    more = (0, wide.n - layout.n)
+    scale, bias = (None if vector is None else pad(vector, more) for vector in (scale, bias))
+    first, second = (
+        pad(blocks if padding is None else padding.zeroed(blocks), (0, size - blocks.shape[-1]) * 2)
+        for blocks, padding, size in zip(
+            (first, second), layout.paddings, (wide.b1, wide.b2), strict=True
+        )
+    )
+    return Operands(pad(x, more), first, second, scale, bias, wide, adjoint)
 
 
 def _compute(operands: Operands) -> Tensor:

@@ -1,6 +1,13 @@
 """Permutations, sharing and overlap: all that is fixed before any block has a value."""
 
-from groupshuffle._layout.layout import BlockSize, Layout, Share, divisors, make_layout
+from groupshuffle._layout.layout import (
+    BlockSize,
+    Layout,
+    Share,
+    check_divides,
+    divisors,
+    make_layout,
+)
 from groupshuffle._layout.permutations import (
     Indices,
     check_permutation,
@@ -14,6 +21,7 @@ __all__ = [
     "Indices",
     "Layout",
     "Share",
+    "check_divides",
     "check_permutation",
     "divisors",
     "invert_permutation",

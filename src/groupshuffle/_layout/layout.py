@@ -10,20 +10,21 @@ import torch
 from torch import Tensor
 
 from groupshuffle._layout.overlap import Overlap
+from groupshuffle._layout.padding import Padding, completed, shuffle, slots
 from groupshuffle._layout.permutations import (
     Indices,
     building_constants,
     check_permutation,
     index_vector,
     invert_permutation,
-    perfect_shuffle,
     positive_int,
 )
 from groupshuffle._layout.placement import Placed
 
-BlockSize = int | Sequence[int]
+BlockSize = int | Sequence[int | Sequence[int]]
 Share = str | Sequence[Indices | None] | None
 _Frozen = tuple[int, ...] | None
+_Sizes = int | tuple[int, ...]  # Of one factor: a tuple only if its blocks are unequal.
 
 
 class LayoutIndices(NamedTuple):
@@ -39,11 +40,18 @@ class LayoutIndices(NamedTuple):
     tie2: Tensor | None
 
 
+class Places(NamedTuple):
+    """Where the features stand in one factor's blocks, once those are padded."""
+
+    features: Tensor  # Per block and row: its feature, or 0 in the padding.
+    slots: Tensor  # Per feature: its row, counted through all blocks.
+
+
 class LayoutKey(NamedTuple):
     """A layout as plain values; None stands for the default."""
 
     n: int
-    block_size: tuple[int, int]
+    block_size: tuple[_Sizes, _Sizes]
     share: tuple[_Frozen, _Frozen]
     permutation: _Frozen
     perm_in: _Frozen
@@ -51,25 +59,32 @@ class LayoutKey(NamedTuple):
 
 
 class Layout:
-    """Sizes, permutations and sharing. Get one from `make_layout`, and never change it."""
+    """Sizes, permutations and sharing. Get one from `make_layout`, and never change it.
+
+    With blocks of unequal sizes, `b1` and `b2` are the largest, to which the others are padded.
+    """
 
     def __init__(self, key: LayoutKey) -> None:
         self.key = key
         self._hash = hash(key)
         self.digest = zlib.crc32(repr(tuple(key)).encode())  # Stored in state dicts.
         self.n = key.n
-        self.b1, self.b2 = key.block_size
-        self.k1, self.k2 = self.n // self.b1, self.n // self.b2
+        self.sizes = tuple(_listed(self.n, sizes) for sizes in key.block_size)
+        self.b1, self.b2 = map(max, self.sizes)
+        self.k1, self.k2 = map(len, self.sizes)
+        self.paddings = tuple(map(_padding, key.block_size, key.share))
+        self.padded = any(self.paddings)
         self.tie1, self.tie2 = (None if tie is None else torch.tensor(tie) for tie in key.share)
         self.u1 = self.k1 if self.tie1 is None else int(self.tie1.max()) + 1
         self.u2 = self.k2 if self.tie2 is None else int(self.tie2.max()) + 1
         self.shapes = ((self.u1, self.b1, self.b1), (self.u2, self.b2, self.b2))
         self.shared = self.u1 < self.k1 or self.u2 < self.k2
         self.standard = not (key.permutation or key.perm_in or key.perm_out)
-        self.merges = self.standard and self.k1 % self.b2 == 0  # A has blocks of b1·b2.
+        # Whether A has blocks of b1·b2.
+        self.merges = self.standard and not self.padded and self.k1 % self.b2 == 0
 
-        shuffle = perfect_shuffle(self.b1, self.k1)
-        self.permutation = torch.tensor(key.permutation) if key.permutation else shuffle
+        inner = key.permutation
+        self.permutation = torch.tensor(inner) if inner else shuffle(self.sizes[0])
         unshuffle = invert_permutation(self.permutation)
         self.perm_in = torch.tensor(key.perm_in) if key.perm_in else torch.arange(self.n)
         self.perm_out = torch.tensor(key.perm_out) if key.perm_out else unshuffle
@@ -77,16 +92,47 @@ class Layout:
         forward = (self.perm_in, self.permutation, self.perm_out)
         gather_in, gather_mid, gather_out = map(invert_permutation, forward)
         self._indices = Placed((gather_in, gather_mid, gather_out, *forward, self.tie1, self.tie2))
+        self._slots = slots(self.sizes[0], self.b1), slots(self.sizes[1], self.b2)
+        features = map(_features, self._slots, (self.k1, self.k2), (self.b1, self.b2))
+        self._places = Placed((*features, *self._slots))
+        self.enlarged = self._enlarge() if self.padded else self
 
     def indices(self, device: torch.device) -> LayoutIndices:
         return LayoutIndices(*self._indices.on(device))
+
+    def places(self, device: torch.device) -> tuple[Places, Places]:
+        features1, features2, slots1, slots2 = self._places.on(device)
+        return Places(features1, slots1), Places(features2, slots2)
+
+    def _enlarge(self) -> "Layout":
+        """A layout of equal blocks whose matrix, for zero-padded blocks, has ours in its corner."""
+        small = min(self.b1, self.b2)  # Making the other a multiple of it keeps the width low.
+        b1, b2 = (small * math.ceil(size / small) for size in (self.b1, self.b2))
+        n = max(b1, b2) * math.ceil(max(self.k1 * b1, self.k2 * b2) / max(b1, b2))
+        first, second, own = (
+            slots(self.sizes[0], b1),
+            slots(self.sizes[1], b2),
+            torch.arange(self.n),
+        )
+        # Blocks that only fill up the width see zeros, so any block will do for them.
+        share = [
+            [*(tie or range(count)), *[0] * (n // size - count)]
+            for tie, count, size in zip(self.key.share, (self.k1, self.k2), (b1, b2), strict=True)
+        ]
+        permutation = completed(first, second[self.permutation], n)
+        perm_in, perm_out = (
+            completed(own, first[self.perm_in], n),
+            completed(second, self.perm_out, n),
+        )
+        return make_layout(n, (b1, b2), share, permutation, perm_in, perm_out)
 
     @cached_property
     def overlap(self) -> Overlap:
         with building_constants():
             tie1 = torch.arange(self.k1) if self.tie1 is None else self.tie1
             tie2 = torch.arange(self.k2) if self.tie2 is None else self.tie2
-            return Overlap(self.b1, self.b2, tie1, tie2, self.permutation)
+            second = self._slots[1][self.permutation]
+            return Overlap(self.b1, self.b2, tie1, tie2, self._slots[0], second)
 
     def __hash__(self) -> int:
         return self._hash
@@ -98,26 +144,66 @@ class Layout:
         return make_layout, tuple(self.key)
 
 
+def _listed(n: int, sizes: _Sizes) -> tuple[int, ...]:
+    return sizes if isinstance(sizes, tuple) else (sizes,) * (n // sizes)
+
+
+def _padding(sizes: _Sizes, tie: _Frozen) -> Padding | None:
+    if not isinstance(sizes, tuple):
+        return None
+    unique = dict(zip(tie or range(len(sizes)), sizes, strict=True))
+    return Padding([unique[index] for index in range(len(unique))])
+
+
+def _features(rows: Tensor, count: int, size: int) -> Tensor:
+    return rows.new_zeros(count * size).scatter(0, rows, torch.arange(len(rows))).view(count, size)
+
+
 def divisors(n: int) -> list[int]:
     small = [d for d in range(1, math.isqrt(n) + 1) if n % d == 0]
     return sorted({*small, *(n // d for d in small)})
 
 
-def _check_block_sizes(n: int, block_size: Any) -> tuple[int, int]:
-    block_size = block_size.tolist() if hasattr(block_size, "tolist") else block_size
+def check_divides(n: int, block_size: int) -> int:
+    """`block_size`, for what works only with blocks of equal sizes."""
+    n, size = positive_int(n, "n"), positive_int(block_size, "block_size")
+    if n % size:
+        valid = divisors(n)
+        near = [d for d in valid if d < size][-1:] + [d for d in valid if d > size][:1]
+        raise ValueError(
+            f"block_size {size} does not divide n = {n}; "
+            f"the nearest sizes that do: {' and '.join(map(str, near))}"
+        )
+    return size
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _check_block_sizes(n: int, block_size: Any) -> tuple[_Sizes, _Sizes]:
+    block_size = _plain(block_size)
     pair = block_size if isinstance(block_size, Sequence) else (block_size, block_size)
     if isinstance(pair, str) or len(pair) != 2:
-        raise ValueError(f"block_size must be an integer or a pair (b1, b2), got {block_size!r}")
-    b1, b2 = (positive_int(size, "block_size") for size in pair)
-    for size in (b1, b2):
-        if n % size:
-            valid = divisors(n)
-            near = [d for d in valid if d < size][-1:] + [d for d in valid if d > size][:1]
+        raise ValueError(
+            "block_size must be an integer or a pair (b1, b2), each an integer or a list of the "
+            f"sizes of that factor's blocks, got {block_size!r}"
+        )
+    return _check_sizes(n, _plain(pair[0]), 0), _check_sizes(n, _plain(pair[1]), 1)
+
+
+def _check_sizes(n: int, given: Any, index: int) -> _Sizes:
+    if isinstance(given, Sequence) and not isinstance(given, str):
+        sizes = tuple(positive_int(size, f"each size in block_size[{index}]") for size in given)
+        if sum(sizes) != n:
             raise ValueError(
-                f"block_size {size} does not divide n = {n}; "
-                f"the nearest sizes that do: {' and '.join(map(str, near))}"
+                f"the sizes in block_size[{index}] add up to {sum(sizes)}, not n = {n}"
             )
-    return b1, b2
+    else:  # The fewest blocks that are no larger, as equal as they can be.
+        count = math.ceil(n / positive_int(given, "block_size"))
+        small, larger = divmod(n, count)
+        sizes = (small + 1,) * larger + (small,) * (count - larger)
+    return sizes[0] if len(set(sizes)) == 1 else sizes
 
 
 def _unless_default(vector: Tensor, default: Tensor) -> _Frozen:
@@ -137,17 +223,26 @@ def _check_tie(tie: Any, count: int, name: str) -> _Frozen:
     return _unless_default(vector, torch.arange(count))
 
 
-def _check_share(share: Any, k1: int, k2: int) -> tuple[_Frozen, _Frozen]:
+def _by_size(sizes: Sequence[int]) -> list[int]:
+    distinct = list(dict.fromkeys(sizes))
+    return [distinct.index(size) for size in sizes]
+
+
+def _check_share(share: Any, *sizes: Sequence[int]) -> tuple[_Frozen, _Frozen]:
     if share is None or (isinstance(share, str) and share in ("b1", "b2", "both")):
         share = (
-            [0] * k1 if share in ("b1", "both") else None,
-            [0] * k2 if share in ("b2", "both") else None,
+            _by_size(sizes[0]) if share in ("b1", "both") else None,
+            _by_size(sizes[1]) if share in ("b2", "both") else None,
         )
     if isinstance(share, str) or not isinstance(share, Sequence) or len(share) != 2:
         raise ValueError(
             f"share must be None, 'b1', 'b2', 'both' or a pair of sharing maps, got {share!r}"
         )
-    return _check_tie(share[0], k1, "share[0]"), _check_tie(share[1], k2, "share[1]")
+    ties = [_check_tie(share[side], len(sizes[side]), f"share[{side}]") for side in range(2)]
+    for side, tie in enumerate(ties):
+        if tie and len(set(zip(tie, sizes[side], strict=True))) > len(set(tie)):
+            raise ValueError(f"share[{side}] ties blocks of different sizes: {list(sizes[side])}")
+    return ties[0], ties[1]
 
 
 _interned = lru_cache(maxsize=128)(Layout)
@@ -163,7 +258,8 @@ def make_layout(
 ) -> Layout:
     """Validate the arguments. Equal layouts are one object, so their set-up is done once."""
     n = positive_int(n, "n")
-    b1, b2 = _check_block_sizes(n, block_size)
+    block_size = _check_block_sizes(n, block_size)
+    first, second = (_listed(n, sizes) for sizes in block_size)
 
     def given(sigma: Indices | None, default: Tensor, name: str) -> _Frozen:
         if sigma is None:
@@ -171,13 +267,13 @@ def make_layout(
         return _unless_default(check_permutation(sigma, n, name), default)
 
     with building_constants():
-        shuffle = perfect_shuffle(b1, n // b1)
-        inner = given(permutation, shuffle, "permutation")
-        unshuffle = invert_permutation(torch.tensor(inner) if inner else shuffle)
+        usual = shuffle(first)
+        inner = given(permutation, usual, "permutation")
+        unshuffle = invert_permutation(torch.tensor(inner) if inner else usual)
         key = LayoutKey(
             n,
-            (b1, b2),
-            _check_share(share, n // b1, n // b2),
+            block_size,
+            _check_share(share, first, second),
             inner,
             given(perm_in, torch.arange(n), "perm_in"),
             given(perm_out, unshuffle, "perm_out"),

@@ -61,16 +61,22 @@ class OverlapGraph(NamedTuple):
 
 
 class Overlap:
-    """Links `first[e]` to `second[e]`, flat indices into the factors, at `count[e]` positions."""
+    """Links `first[e]` to `second[e]`, flat indices into the factors, at `count[e]` positions.
 
-    def __init__(self, b1: int, b2: int, tie1: Tensor, tie2: Tensor, sigma: Tensor) -> None:
+    Each feature has a row in each factor, counted through blocks of sizes `b1` and `b2`.
+    """
+
+    def __init__(
+        self, b1: int, b2: int, tie1: Tensor, tie2: Tensor, rows1: Tensor, rows2: Tensor
+    ) -> None:
         self.b1, self.b2 = b1, b2
         self.copies1, self.copies2 = tie1.bincount(), tie2.bincount()
-        i, j = _pairs_within(torch.arange(len(sigma)) // b1 * len(tie2) + sigma // b2)
-        self.disjoint = len(i) == len(sigma)
-        first = (tie1[i // b1] * b1 + i % b1) * b1 + j % b1
-        i, j = sigma[i], sigma[j]
-        second = (tie2[i // b2] * b2 + i % b2) * b2 + j % b2
+        i, j = _pairs_within(rows1 // b1 * len(tie2) + rows2 // b2)
+        self.disjoint = len(i) == len(rows1)
+        first, second = (
+            (tie[rows[i] // b] * b + rows[i] % b) * b + rows[j] % b
+            for tie, rows, b in ((tie1, rows1, b1), (tie2, rows2, b2))
+        )
         stride = len(self.copies2) * b2 * b2
         links, self.count = (first * stride + second).unique(return_counts=True)
         self.first, self.second = links // stride, links % stride

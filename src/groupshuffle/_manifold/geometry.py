@@ -4,9 +4,9 @@ Points and tangent vectors are tuples with one tensor of unique blocks per facto
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from groupshuffle._kernels.blocks import (
     unit_determinant,
 )
 from groupshuffle._layout import Layout
+from groupshuffle._layout.padding import Padding
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._layout.placement import Placed
 from groupshuffle._manifold.tangent.equations import add_at, equations_for
@@ -40,6 +41,11 @@ class Geometry(ABC):
     def on_left(self) -> tuple[bool, ...]:
         """Per factor: whether its generator Ω acts as Ω·B, and not as B·Ω."""
 
+    @property
+    @abstractmethod
+    def paddings(self) -> tuple[Padding | None, ...]:
+        """Per factor: None unless its blocks have unequal sizes."""
+
     @abstractmethod
     def solve(self, covector: Blocks) -> Blocks:
         """The tangent vector of smallest norm that `lower` takes to `covector`."""
@@ -52,6 +58,24 @@ class Geometry(ABC):
     def transport(self, rotations: Blocks, vector: Blocks) -> Blocks:
         """Project `vector` onto the tangent space at the point that `rotations` lead to."""
 
+    def zeroed(self, vector: Iterable[Tensor]) -> Blocks:
+        """`vector` with zeros in the padding."""
+        pairs = zip(self.paddings, vector, strict=True)
+        return tuple(part if padding is None else padding.zeroed(part) for padding, part in pairs)
+
+    def filled(self, point: Iterable[Tensor], diagonal: float = 1.0) -> Blocks:
+        """`point` with the identity, times `diagonal`, in the padding."""
+        return tuple(
+            part if padding is None else padding.filled(part, diagonal)
+            for padding, part in zip(self.paddings, point, strict=True)
+        )
+
+    def restrict(self, generator: Tensor, padding: Padding | None) -> Tensor:
+        """The part of skew blocks that lies in the group's Lie algebra."""
+        if self.group == "SU":
+            return traceless(generator, padding)
+        return generator if padding is None else padding.zeroed(generator)
+
     def covector(self, point: Blocks, euclidean: Blocks) -> Blocks:
         """Euclidean gradients for the blocks, as gradients for their generators."""
         return tuple(
@@ -63,10 +87,11 @@ class Geometry(ABC):
         return self.solve(self.covector(point, euclidean))
 
     def rotations(self, vector: Iterable[Tensor], *, inspect_norm: bool = False) -> Blocks:
-        def turn(generator: Tensor) -> Tensor:
-            return self._special(rotation(generator, self.retraction, inspect_norm=inspect_norm))
-
-        return tuple(blockwise(turn, part) for part in vector)
+        turn = partial(rotation, method=self.retraction, inspect_norm=inspect_norm)
+        return tuple(
+            self._into_group(turn, part if padding is None else padding.zeroed(part), padding)
+            for part, padding in zip(vector, self.paddings, strict=True)
+        )
 
     def rotate(self, point: Blocks, rotations: Blocks) -> Blocks:
         return tuple(
@@ -76,10 +101,19 @@ class Geometry(ABC):
 
     def repair(self, point: Blocks) -> Blocks:
         """Remove rounding error, which would otherwise add up over a long run."""
-        return tuple(blockwise(lambda part: self._special(polish(part)), part) for part in point)
+        pairs = zip(point, self.paddings, strict=True)
+        return tuple(self._into_group(polish, part, padding) for part, padding in pairs)
 
-    def _special(self, blocks: Tensor) -> Tensor:
-        return unit_determinant(blocks) if self.group == "SU" else blocks
+    def _into_group(
+        self, function: Callable[[Tensor], Tensor], blocks: Tensor, padding: Padding | None
+    ) -> Tensor:
+        """The unitary blocks that `function` gives, with the right padding and determinants."""
+        if padding is not None:
+            blocks = padding.filled(blockwise(function, blocks))
+            return unit_determinant(blocks, padding) if self.group == "SU" else blocks
+        if self.group == "SU":
+            return blockwise(lambda part: unit_determinant(function(part)), blocks)
+        return blockwise(function, blocks)
 
 
 @lru_cache(maxsize=256)
@@ -94,26 +128,29 @@ class FactorGeometry(Geometry):
 
     left: bool = True
     copies: tuple[int, ...] = (1,)
+    padding: Padding | None = None
 
     @property
     def on_left(self) -> tuple[bool, ...]:
         return (self.left,)
 
+    @property
+    def paddings(self) -> tuple[Padding | None, ...]:
+        return (self.padding,)
+
     def _copies(self, like: Tensor) -> Tensor:
         return _per_block(self.copies).on(like.device, like.dtype)[0]
 
-    def _restrict(self, generator: Tensor) -> Tensor:
-        return traceless(generator) if self.group == "SU" else generator
-
     def solve(self, covector: Blocks) -> Blocks:
-        return (self._restrict(covector[0] / self._copies(covector[0])),)
+        return (self.restrict(covector[0] / self._copies(covector[0]), self.padding),)
 
     def lower(self, vector: Blocks) -> Blocks:
-        return (vector[0] * self._copies(vector[0]),)
+        return self.zeroed([vector[0] * self._copies(vector[0])])
 
     def transport(self, rotations: Blocks, vector: Blocks) -> Blocks:
         back = rotations[0].mH
-        return (self._restrict(skew(vector[0] @ back if self.left else back @ vector[0])),)
+        moved = vector[0] @ back if self.left else back @ vector[0]
+        return (self.restrict(skew(moved), self.padding),)
 
 
 @dataclass(frozen=True)
@@ -127,6 +164,10 @@ class PairGeometry(Geometry):
         return (True, False)
 
     @property
+    def paddings(self) -> tuple[Padding | None, ...]:
+        return self.layout.paddings
+
+    @property
     def is_complex(self) -> bool:
         return self.group in ("U", "SU")
 
@@ -138,7 +179,8 @@ class PairGeometry(Geometry):
     def factor(self, index: int) -> FactorGeometry:
         """The geometry of one factor while the other stands still."""
         copies = (self.layout.overlap.copies1, self.layout.overlap.copies2)[index]
-        return FactorGeometry(self.group, self.retraction, index == 0, tuple(copies.tolist()))
+        structure = (index == 0, tuple(copies.tolist()), self.paddings[index])
+        return FactorGeometry(self.group, self.retraction, *structure)
 
     def _tables(self, like: Tensor) -> Blocks:
         return self.layout.overlap.tables.on(like.device, like.dtype)
@@ -154,7 +196,7 @@ class PairGeometry(Geometry):
         return _carry(second, source, target, count, self.layout.shapes[0])
 
     def lower(self, vector: Blocks) -> Pair:
-        first, second = vector
+        first, second = self.zeroed(vector)
         *_, copies1, copies2 = self._tables(first)
         return (
             first * copies1 + self.seen_by_first(second),
@@ -162,7 +204,7 @@ class PairGeometry(Geometry):
         )
 
     def solve(self, covector: Blocks) -> Pair:
-        first, second = covector
+        first, second = self.zeroed(covector)
         if self.layout.shared:
             *_, copies1, copies2 = self._tables(first)
             first, second = first / copies1, second / copies2

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from groupshuffle._kernels.blocks import determinant_sign, orthogonality_error, unit_determinant
 from groupshuffle._kernels.precision import full_precision
+from groupshuffle._layout.padding import Padding
 
 GROUPS = ("SO", "O", "U", "SU")
 Device = torch.device | str | int | None
@@ -47,23 +48,28 @@ def random_blocks(
     dtype: torch.dtype,
     device: Device,
     generator: torch.Generator | None,
+    padding: Padding | None = None,
 ) -> Tensor:
     """Blocks drawn uniformly (by Haar measure) from `group`."""
     source = device if generator is None else generator.device
     noise = torch.randn(*shape, dtype=dtype, device=source, generator=generator)
     with full_precision(noise.device):
-        blocks, upper = torch.linalg.qr(noise)
+        blocks, upper = torch.linalg.qr(noise if padding is None else padding.filled(noise))
     blocks = blocks * upper.diagonal(dim1=-2, dim2=-1).sgn()[..., None, :]
     if group in ("SO", "SU"):
         blocks[..., 0] *= determinant_sign(blocks).conj()[..., None]
     return blocks.to(device).contiguous()
 
 
-def membership_fault(blocks: Tensor, group: str, tolerance: float = 1e-3) -> str | None:
+def membership_fault(
+    blocks: Tensor, group: str, tolerance: float = 1e-3, padding: Padding | None = None
+) -> str | None:
     """Why `blocks` are not in `group`, if they are not. This reads their values on the host."""
     blocks = blocks.detach()
     if not blocks.isfinite().all():
         return "holds NaN or infinite values"
+    if padding is not None and (padding.filled(blocks) - blocks).abs().amax() > tolerance:
+        return "must hold each smaller block in its top left corner, and the identity around it"
     error = float(orthogonality_error(blocks))
     if error > tolerance:
         kind = "unitary" if blocks.is_complex() else "orthogonal"

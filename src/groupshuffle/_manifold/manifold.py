@@ -42,12 +42,16 @@ class GSManifold:
     those matrices. `retract` and `exp` use the skew part of what they are given. Only `dense`,
     `embed` and `project` handle anything of size n × n.
 
+    Blocks of unequal sizes are padded to the largest: each stands in the top left corner, with the
+    identity around it in a point and zeros in a tangent vector.
+
     Args:
         n: The size of A.
-        block_size: b, or (b1, b2). Each must divide n.
+        block_size: b, or (b1, b2). One that does not divide n gives the fewest blocks that are no
+            larger, as equal as they can be. In place of b1 or b2, a list gives each block's size.
         group: "SO", "O", "U" or "SU", the group of every block.
-        share: "b1", "b2" or "both" to make all blocks of a factor equal, or a pair of maps from
-            each block to its unique block, counted from 0, with None for an unshared side.
+        share: "b1", "b2" or "both" to tie all blocks of a factor that have one size, or a pair of
+            maps from each block to its unique block, counted from 0, with None for no sharing.
         permutation: P as indices σ with P e_i = e_σ(i). The default is the perfect shuffle.
         perm_in: P_in. The default is the identity.
         perm_out: P_out. The default is Pᵀ, so that identity blocks give A = I.
@@ -79,7 +83,7 @@ class GSManifold:
         self.retraction = check_choice(retraction, RETRACTIONS, "retraction")
         self.layout = make_layout(n, block_size, share, permutation, perm_in, perm_out)
         self.n = self.layout.n
-        self.block_size = (self.layout.b1, self.layout.b2)
+        self.block_size = self.layout.key.block_size
         self._geometry = PairGeometry(group, retraction, self.layout)
 
     def __repr__(self) -> str:
@@ -115,17 +119,21 @@ class GSManifold:
         """A point with independent, uniformly distributed blocks."""
         dtype = block_dtype(self.group, dtype)
         first, second = (
-            random_blocks(shape, self.group, dtype, device, generator)
-            for shape in self.layout.shapes
+            random_blocks(shape, self.group, dtype, device, generator, padding)
+            for shape, padding in zip(self.layout.shapes, self.layout.paddings, strict=True)
         )
         return first, second
 
     def check_point(self, x: Sequence[Tensor], name: str = "x") -> None:
         """Raise an error, which calls it `name`, unless `x` is on the manifold to within 1e-3."""
         for index, blocks in enumerate(self._pair(x, name)):
-            values = values_of(blocks)
+            values, padding = values_of(blocks), self.layout.paddings[index]
             with building_constants():
-                fault = None if blocks.is_meta else membership_fault(values, self.group)
+                fault = (
+                    None
+                    if blocks.is_meta
+                    else membership_fault(values, self.group, padding=padding)
+                )
             if fault:
                 raise ValueError(f"{name}[{index}] {fault}")
 

@@ -15,6 +15,7 @@ from groupshuffle._kernels.blocks import (
     skew,
     spectrum,
     unit_determinant,
+    without_phase,
     zero_sum,
 )
 from groupshuffle._kernels.native import PLAIN_TYPES
@@ -25,6 +26,7 @@ from groupshuffle._kernels.tracing import (
     is_traced,
     needs_functional_operators,
 )
+from groupshuffle._layout.padding import Padding
 
 # Of an eigenvalue from −1: a turn of 151°, where the transform has 1/16 of its slope at I.
 _LEAST_DISTANCE = 0.5
@@ -61,28 +63,32 @@ def change_stamp(parameter: Tensor) -> tuple[Any, ...]:
     return (*stamp, version, parameter.data_ptr(), _epoch)
 
 
-def cayley_blocks(layer: nn.Module, name: str, group: str, base: Tensor | None) -> Tensor:
+def cayley_blocks(
+    layer: nn.Module, name: str, group: str, base: Tensor | None, padding: Padding | None
+) -> Tensor:
     """The blocks that the layer's parameter K stands for: base · cayley(K − Kᴴ)."""
     parameter, special = getattr(layer, name), group == "SU"
-    if is_traced() or needs_functional_operators([parameter]):
+    if padding is not None:
+        blocks, phase = _solve(padding.zeroed(parameter), special)
+    elif is_traced() or needs_functional_operators([parameter]):
         blocks, phase = _solve(parameter, special)
     else:
         blocks, phase = _Solved.apply(widen(parameter), *_recall(layer, name, special))
     if phase is not None:
-        blocks = blocks * torch.exp(phase * (-1j / blocks.shape[-1]))[..., None, None]
+        blocks = without_phase(blocks, phase[..., None, None], padding)
     if base is None:
         return blocks
     if base.dtype != blocks.dtype:  # Something has cast the buffer behind the layer's back.
-        base = exact_base(base.to(blocks.dtype), group)
+        base = exact_base(base.to(blocks.dtype), group, padding)
     with full_precision(blocks.device):
         return base @ blocks
 
 
-def exact_base(blocks: Tensor, group: str) -> Tensor:
+def exact_base(blocks: Tensor, group: str, padding: Padding | None) -> Tensor:
     """Nearly orthogonal blocks without their error, which no step would ever remove."""
     with full_precision(blocks.device):
-        blocks = polish(polish(polish(blocks)))
-        return unit_determinant(blocks) if group == "SU" else blocks
+        blocks = polish(polish(polish(blocks if padding is None else padding.filled(blocks))))
+        return unit_determinant(blocks, padding) if group == "SU" else blocks
 
 
 def _solve(parameter: Tensor, special: bool) -> _Solution:

@@ -12,7 +12,7 @@ from torch import Tensor
 from groupshuffle._factor.chains.chain import square_chain
 from groupshuffle._kernels.blocks import RETRACTIONS
 from groupshuffle._kernels.precision import HALF, full_precision, widen, without_autocast
-from groupshuffle._layout import Indices, Share, make_layout, positive_int
+from groupshuffle._layout import Indices, Share, check_divides, positive_int
 from groupshuffle._manifold.geometry import FactorGeometry
 from groupshuffle._manifold.groups import GROUPS, Device, check_choice
 from groupshuffle._modules.rotation import RotationLayer
@@ -32,7 +32,7 @@ def factors_for_dense(n: int, block_size: int) -> int:
         >>> factors_for_dense(768, 32), factors_for_dense(768, 8)
         (2, 4)
     """
-    size = make_layout(n, positive_int(block_size, "block_size")).b1
+    size = check_divides(n, block_size)
     if size == 1 < n:
         raise ValueError("block_size=1 never gives a dense matrix; use 2 or more")
     count = 1

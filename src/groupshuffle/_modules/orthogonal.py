@@ -8,6 +8,7 @@ from torch import Tensor
 from groupshuffle._factor.chains.chain import Chain, chain_of
 from groupshuffle._kernels.product import product
 from groupshuffle._layout import BlockSize, Indices, Share
+from groupshuffle._layout.padding import Padding
 from groupshuffle._manifold.geometry import FactorGeometry
 from groupshuffle._manifold.groups import Device
 from groupshuffle._manifold.manifold import GSManifold
@@ -98,6 +99,10 @@ class GSOrthogonal(RotationLayer):
     def _chain(self) -> Chain:  # type: ignore[override]
         return chain_of(self.manifold.layout)
 
+    @property
+    def _paddings(self) -> tuple[Padding | None, ...]:
+        return self.manifold.layout.paddings  # A compiler cannot follow `_chain`.
+
     def _factor_geometry(self, index: int) -> FactorGeometry:
         return self.manifold._geometry.factor(index)
 
@@ -112,4 +117,5 @@ class GSOrthogonal(RotationLayer):
         return self.manifold.layout.digest
 
     def _is_usual(self) -> bool:
-        return self.manifold.layout.standard and not self._chain.has_sharing_maps
+        layout = self.manifold.layout
+        return layout.standard and not layout.padded and not self._chain.has_sharing_maps

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any, Self
 
 import torch
@@ -12,6 +13,7 @@ from torch.nn.utils import parametrize
 from groupshuffle._kernels.blocks import orthogonality_error, polar_factor, unit_determinant
 from groupshuffle._kernels.native import PLAIN_TYPES
 from groupshuffle._kernels.precision import HALF, widen
+from groupshuffle._layout.padding import Padding
 from groupshuffle._manifold.geometry import FactorGeometry
 from groupshuffle._manifold.groups import Device, block_dtype, check_choice, membership_fault
 from groupshuffle._modules.base import ChainLayer, Stored
@@ -58,9 +60,12 @@ class RotationLayer(ChainLayer, ConstrainedModule):
         self._notice_casts()
         if not self._bases:
             return tuple([getattr(self, name) for name in self._names])
-        pairs = zip(self._names, self._bases, strict=True)
+        factors = zip(self._names, self._bases, self._paddings, strict=True)
         return tuple(
-            [cayley_blocks(self, name, self.group, self._buffers[base]) for name, base in pairs]
+            [
+                cayley_blocks(self, name, self.group, self._buffers[base], padding)
+                for name, base, padding in factors
+            ]
         )
 
     @torch.no_grad()
@@ -84,12 +89,17 @@ class RotationLayer(ChainLayer, ConstrainedModule):
         suspect_changes()
         return super().train(mode)
 
+    @property
+    def _paddings(self) -> tuple[Padding | None, ...]:
+        return self._chain.paddings
+
     def _describe_start(self) -> str:
         return "" if self.init == "identity" else f", init={self.init!r}"
 
     def _check_blocks(self, blocks: Tensor, index: int) -> None:
         block_dtype(self.group, blocks.dtype, f"the dtype of point[{index}]")
-        if not blocks.is_meta and (fault := membership_fault(blocks, self.group)):
+        padding = self._paddings[index]
+        if not blocks.is_meta and (fault := membership_fault(blocks, self.group, padding=padding)):
             raise ValueError(f"point[{index}] {fault}")
 
     def _hold(self, point: Sequence[Tensor]) -> None:
@@ -102,7 +112,10 @@ class RotationLayer(ChainLayer, ConstrainedModule):
             if len(generators) == len(point):
                 return self._hold_cayley(generators, None)
         like = getattr(self, self._names[0])
-        bases = [exact_base(blocks.to(like.device, like.dtype), self.group) for blocks in point]
+        bases = [
+            exact_base(blocks.to(like.device, like.dtype), self.group, padding)
+            for blocks, padding in zip(point, self._paddings, strict=True)
+        ]
         self._hold_cayley([torch.zeros_like(base) for base in bases], bases)
 
     def _hold_cayley(self, generators: Sequence[Tensor], bases: Sequence[Tensor] | None) -> None:
@@ -145,10 +158,12 @@ class RotationLayer(ChainLayer, ConstrainedModule):
         like = getattr(self, self._names[0])
         for name, base in zip(self._names, self._bases, strict=False):
             stored.check_like(base, getattr(self, name))
-        for name in self._guarded_names():
+        for name, padding in zip(self._guarded_names(), cycle(self._paddings), strict=False):
             if (value := stored.tensor(name)) is not None:
                 group = None if self._bases and name in self._names else self.group
-                stored.state[stored.prefix + name] = _restored(value, like.dtype, group, name)
+                stored.state[stored.prefix + name] = _restored(
+                    value, like.dtype, group, padding, name
+                )
 
     @torch.no_grad()
     def _make_room_for(self, stored: Stored) -> None:
@@ -162,16 +177,18 @@ class RotationLayer(ChainLayer, ConstrainedModule):
                 self._set_base(index, None)
 
 
-def _restored(stored: Tensor, dtype: torch.dtype, group: str | None, name: str) -> Tensor:
+def _restored(
+    stored: Tensor, dtype: torch.dtype, group: str | None, padding: Padding | None, name: str
+) -> Tensor:
     """`stored` in full precision, or a ValueError if it is not in `group`."""
     rounded = stored.dtype in HALF
     if rounded or stored.is_complex() != dtype.is_complex:
         stored = stored.to(dtype)
     if group is None or stored.is_meta or type(stored) not in PLAIN_TYPES:
         return stored
-    if fault := membership_fault(stored, group, 3e-2 if rounded else 1e-3):
+    if fault := membership_fault(stored, group, 3e-2 if rounded else 1e-3, padding):
         raise ValueError(f"{name} {fault}")
     if rounded:
         stored = polar_factor(stored).contiguous()
-        stored = unit_determinant(stored) if group == "SU" else stored
+        stored = unit_determinant(stored, padding) if group == "SU" else stored
     return stored

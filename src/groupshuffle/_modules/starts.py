@@ -36,7 +36,10 @@ def starting_blocks(
             for count, rows, columns in chain.shapes
         ]
     if init == "random":
-        return [random_blocks(shape, group, dtype, device, None) for shape in chain.shapes]
+        pairs = zip(chain.shapes, chain.paddings, strict=True)
+        return [random_blocks(shape, group, dtype, device, None, pad) for shape, pad in pairs]
+    if any(chain.paddings):
+        raise ValueError('init="hadamard" needs blocks of equal sizes, which must divide n')
     factors = []
     for blocks in flat_blocks(chain, dtype.is_complex):
         blocks = with_signs(blocks) if random_signs else blocks.clone()

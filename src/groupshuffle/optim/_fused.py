@@ -31,6 +31,7 @@ def fused_step(
         runs_eagerly()
         and native.library is not None
         and geometry.retraction == "cayley"
+        and not any(geometry.paddings)
         and like.dtype in (torch.float32, torch.float64)
         and native.is_plain(like)
         and all(blocks.shape[-1] <= native.LARGEST_BLOCK for blocks in layers[0])

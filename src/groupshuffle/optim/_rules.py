@@ -7,7 +7,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from groupshuffle._kernels.blocks import frobenius, shorten, skew, traceless
+from groupshuffle._kernels.blocks import frobenius, shorten, skew
+from groupshuffle._layout.padding import Padding
 from groupshuffle._manifold.geometry import Blocks, Geometry
 
 Moments = tuple[Blocks, ...]
@@ -40,14 +41,17 @@ class Rule:
         """The moments at the new point. In the Lie algebra they can stay as they are."""
         return moments
 
-    def generator(self, direction: Tensor, blocks: Tensor, group: str) -> Tensor:
+    def generator(
+        self, direction: Tensor, blocks: Tensor, geometry: Geometry, padding: Padding | None
+    ) -> Tensor:
         if self.identity_decay:
             # The gradient of ‖B − I‖²/2, on either side.
             direction = torch.add(direction, skew(blocks), alpha=self.identity_decay)
-        generator = (traceless(direction) if group == "SU" else direction) * -self.lr
+        generator = geometry.restrict(direction, padding) * -self.lr
         if self.max_angle is None:
             return generator
-        return shorten(generator, self.max_angle * math.sqrt(blocks.shape[-1]))
+        size = blocks.shape[-1] if padding is None else padding.sizes_like(blocks)
+        return shorten(generator, self.max_angle * size**0.5)
 
     def apply(
         self, geometry: Geometry, point: Blocks, euclidean: Blocks, moments: Moments, steps: Blocks
@@ -77,8 +81,8 @@ class Rule:
         # At rate 0 not even rounding may change the blocks.
         if isinstance(self.lr, Tensor) or self.lr:
             generators = (
-                self.generator(part, blocks, geometry.group)
-                for part, blocks in zip(direction, point, strict=True)
+                self.generator(part, blocks, geometry, padding)
+                for part, blocks, padding in zip(direction, point, geometry.paddings, strict=True)
             )
             rotations = geometry.rotations(generators, inspect_norm=on_host)
             del direction, generators
@@ -151,6 +155,13 @@ class AdamRule(Rule):
             parts.append((mean * gain / spread, mean, square))
         direction, means, squares = zip(*parts, strict=True)
         return direction, (means, squares)
+
+    def generator(
+        self, direction: Tensor, blocks: Tensor, geometry: Geometry, padding: Padding | None
+    ) -> Tensor:
+        if padding is not None:  # `direction` has the gain of the largest block.
+            direction = direction * (blocks.shape[-1] / padding.sizes_like(blocks)).sqrt()
+        return super().generator(direction, blocks, geometry, padding)
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,16 @@ import torch
 from torch import Tensor
 
 from groupshuffle._factor.wiring import Wiring
-from groupshuffle._layout import Indices, Layout, Share, invert_permutation, make_layout
+from groupshuffle._layout import (
+    Indices,
+    Layout,
+    Share,
+    check_divides,
+    invert_permutation,
+    make_layout,
+)
 from groupshuffle._layout.layout import _check_tie
+from groupshuffle._layout.padding import Padding
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._layout.placement import Placed
 
@@ -24,19 +32,25 @@ class Chain:
     """The structure of A = P_out · B_m · P_(m-1) ⋯ P_1 · B_1 · P_in. Never change one.
 
     `shapes` gives (unique blocks, rows, columns) for each factor, and `ties` the unique block at
-    each place on its diagonal, or None where nothing is shared.
+    each place on its diagonal, or None where nothing is shared. `paddings` has None for a factor
+    whose blocks are equal, which all but those of a two-factor layout are.
     """
 
     def __init__(
-        self, wiring: Wiring, shapes: Sequence[Shape], ties: Sequence[Tie] | None = None
+        self,
+        wiring: Wiring,
+        shapes: Sequence[Shape],
+        ties: Sequence[Tie] | None = None,
+        paddings: Sequence[Padding | None] | None = None,
     ) -> None:
         self.wiring, self.shapes = wiring, tuple(shapes)
         self.ties = (None,) * len(shapes) if ties is None else tuple(ties)
+        self.paddings = (None,) * len(shapes) if paddings is None else tuple(paddings)
         self.backwards = wiring.reversed  # Now, as it cannot be built while compiling.
         self._ties = _tie_indices(self.ties)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Chain, (self.wiring, self.shapes, self.ties)
+        return Chain, (self.wiring, self.shapes, self.ties, self.paddings)
 
     @cached_property
     def digest(self) -> int:
@@ -46,7 +60,7 @@ class Chain:
     @property
     def transposed(self) -> Chain:
         shapes = [(count, columns, rows) for count, rows, columns in reversed(self.shapes)]
-        return Chain(self.backwards, shapes, self.ties[::-1])
+        return Chain(self.backwards, shapes, self.ties[::-1], self.paddings[::-1])
 
     @property
     def has_sharing_maps(self) -> bool:
@@ -65,6 +79,16 @@ class Chain:
         pairs = zip(factors, self._ties.on(factors[0].device), strict=True)
         return [blocks if tie is None else blocks.index_select(0, tie) for blocks, tie in pairs]
 
+    def written_out(self, factors: Sequence[Tensor]) -> list[Tensor | tuple[Tensor, ...]]:
+        """`untied`, with each factor of unequal blocks as the tuple of them, without padding."""
+        result: list[Tensor | tuple[Tensor, ...]] = [*self.untied(factors)]
+        for index, padding in enumerate(self.paddings):
+            if padding is not None:
+                sizes = (padding.sizes[unique] for unique in self.places(index))
+                pairs = zip(result[index], sizes, strict=True)
+                result[index] = tuple(block[:size, :size] for block, size in pairs)
+        return result
+
 
 @lru_cache(maxsize=128)
 def _tie_indices(ties: tuple[Tie, ...]) -> Placed:
@@ -76,7 +100,7 @@ def _tie_indices(ties: tuple[Tie, ...]) -> Placed:
 def chain_of(layout: Layout) -> Chain:
     """The chain of a two-factor layout."""
     wiring = Wiring([layout.perm_in, layout.permutation, layout.perm_out])
-    return Chain(wiring, layout.shapes, layout.key.share)
+    return Chain(wiring, layout.shapes, layout.key.share, layout.paddings)
 
 
 def square_chain(
@@ -88,7 +112,7 @@ def square_chain(
     perm_out: Indices | None = None,
 ) -> Chain:
     """Validate the arguments of `GSDeepOrthogonal`, and fill in their defaults."""
-    layouts = [make_layout(n, size) for size in sizes]
+    layouts = [make_layout(n, check_divides(n, size)) for size in sizes]
     counts = [layout.k1 for layout in layouts]
     with building_constants():
         if permutations is None:

@@ -142,7 +142,7 @@ class GSMatrix:
                 "layer must be a GSOrthogonal, GSDeepOrthogonal or GSLinear, got "
                 f"{type(layer).__name__}; GSMatrix.from_dense approximates a dense weight"
             )
-        factors = chain.untied([blocks.detach().clone() for blocks in layer.point])
+        factors = chain.written_out([blocks.detach().clone() for blocks in layer.point])
         return cls._from_wiring(factors, chain.wiring)
 
     @classmethod

@@ -34,7 +34,7 @@ def _nearest_gauge(geometry: PairGeometry, first: Tensor, second: Tensor) -> Blo
     # first one let leak out of it.
     pair: Blocks = (first, second)
     for shift in (1e-10, 0.0):
-        inside = _into_algebra(geometry, *pair)
+        inside = geometry.filled(_into_algebra(geometry, *pair))
         pair = tuple(polar_factor(part + shift * eye_like(part)) for part in inside)
     return pair
 
@@ -71,7 +71,7 @@ def _cancel_reflections(geometry: PairGeometry, turns: Pair) -> tuple[Pair, bool
     seeded = torch.Generator().manual_seed(0)
     noisy = (p + 1e-5 * torch.randn(p.shape, dtype=p.dtype, generator=seeded) for p in turns)
     symmetric = _into_algebra(geometry, *((part + part.mT) / 2 for part in noisy))
-    (costs1, axes1), (costs2, axes2) = map(torch.linalg.eigh, symmetric)
+    (costs1, axes1), (costs2, axes2) = map(torch.linalg.eigh, geometry.filled(symmetric, 2))
     costs, order = torch.cat([costs1.flatten(), costs2.flatten()]).sort()
     reflection = torch.empty_like(order)
     reflection[order] = (costs.diff(prepend=costs[:1]) > 1e-13).cumsum(0)
@@ -82,7 +82,8 @@ def _cancel_reflections(geometry: PairGeometry, turns: Pair) -> tuple[Pair, bool
         flipped_blocks[index] ^= 1 << block
 
     wanted = sum(1 << block for block in negative.nonzero().flatten().tolist())
-    choice, neutral = _solve_parities(flipped_blocks, wanted)
+    allowed = int(reflection[order[costs < 1.5]].max()) + 1  # The rest would flip the padding.
+    choice, neutral = _solve_parities(flipped_blocks[:allowed], wanted)
     choices = [choice]
     exhaustive = (
         small and len(neutral) <= _MOST_CHOICES and entries << len(neutral) <= _MOST_COMPARED
@@ -154,7 +155,9 @@ def _cancel_phases(geometry: PairGeometry, turns: Pair) -> Pair:
     component = graph.component[graph.diagonal].unique(return_inverse=True)[1]
     values = torch.zeros(equations.size, dtype=torch.complex128)
     values[graph.diagonal] = torch.exp(1j * phases[component])
-    return _regauge(turns, equations.scatter(values, *map(torch.zeros_like, turns)))
+    return _regauge(
+        turns, geometry.filled(equations.scatter(values, *map(torch.zeros_like, turns)))
+    )
 
 
 def _add_whole_turns(phases: Tensor, unreachable: Tensor) -> Tensor:

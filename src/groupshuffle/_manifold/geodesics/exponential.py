@@ -23,6 +23,7 @@ def _largest(tensor: Tensor) -> float:
 
 
 def exp(geometry: PairGeometry, x: Blocks, v: Blocks) -> Pair:
+    v = geometry.zeroed(v)
     # Written so that NaN fails too.
     if not all(_largest(frobenius(part.detach())) <= longest_step(torch.float64) for part in v):
         raise ValueError("v is not finite, or too long for exp to be accurate; use retract")

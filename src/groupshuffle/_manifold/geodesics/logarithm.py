@@ -16,7 +16,6 @@ from groupshuffle._kernels.blocks import (
     polish,
     skew,
     spectrum,
-    traceless,
     zero_sum,
 )
 from groupshuffle._kernels.derivatives import may_be_differentiated, values_of
@@ -34,7 +33,7 @@ _ROUNDING = 1e-14
 
 def log(geometry: PairGeometry, x: Blocks, y: Blocks) -> Pair:
     precise = torch.promote_types(x[0].dtype, torch.float64)
-    turns: Blocks = between(*(tuple(part.to("cpu", precise) for part in z) for z in (x, y)))
+    turns: Blocks = between(*(geometry.filled(p.to("cpu", precise) for p in z) for z in (x, y)))
     # Blocks may be off the group by far more than the solver's tolerance.
     for _ in range(_POLISHES):
         turns = tuple(map(polish, turns))
@@ -118,7 +117,7 @@ def _block_logs(geometry: PairGeometry, turns: Blocks) -> tuple[Blocks, float]:
         if not geometry.is_complex:
             generator = _real_log(generator, angles, vectors)
         logs.append(skew(generator))
-    return tuple(logs), widest
+    return geometry.zeroed(logs), widest
 
 
 def _real_log(generator: Tensor, angles: Tensor, vectors: Tensor) -> Tensor:
@@ -196,9 +195,8 @@ def _straighten(geometry: PairGeometry, chord: Blocks) -> Blocks:
             skew(part) * inner / copies[:, None, None].double().sqrt()
             for part, copies in zip(offsets, weights, strict=True)
         )
-        if geometry.group == "SU":
-            generators = (traceless(part) for part in generators)
-        nodes = geometry.rotate(path, tuple(map(block_exp, generators)))
+        allowed = map(geometry.restrict, generators, geometry.paddings)
+        nodes = geometry.rotate(path, tuple(map(block_exp, allowed)))
         return between(tuple(p[:-1] for p in nodes), tuple(p[1:] for p in nodes))
 
     def energy() -> Tensor:

@@ -11,7 +11,8 @@ from groupshuffle._manifold.geometry import Blocks, Pair
 
 def _untied(layout: Layout, blocks: Blocks) -> Pair:
     indices = layout.indices(blocks[0].device)
-    first, second = blocks
+    pairs = zip(blocks, layout.paddings, strict=True)
+    first, second = (part if padding is None else padding.zeroed(part) for part, padding in pairs)
     return (
         first if indices.tie1 is None else first[indices.tie1],
         second if indices.tie2 is None else second[indices.tie2],
@@ -28,28 +29,38 @@ def _block_diagonal(blocks: Tensor) -> Tensor:
     return spread.reshape(count * size, count * size)
 
 
+def _times(layout: Layout, side: int, blocks: Tensor, matrix: Tensor) -> Tensor:
+    """The block-diagonal matrix of one factor's `blocks`, times `matrix`."""
+    if layout.paddings[side] is None:
+        return (blocks @ matrix.unflatten(0, blocks.shape[:2])).flatten(0, 1)
+    features, slots = layout.places(blocks.device)[side]
+    return (blocks @ matrix[features]).flatten(0, 1)[slots]
+
+
 def dense(layout: Layout, blocks: Blocks) -> Tensor:
     """P_out · B2 · P · B1 · P_in, for any blocks."""
     first, second = _untied(layout, blocks)
     indices = layout.indices(first.device)
-    rows = _block_diagonal(first)[indices.gather_mid].unflatten(0, (layout.k2, layout.b2))
     with full_precision(first.device):
-        core = (second @ rows).flatten(0, 1)
+        if layout.paddings[0] is None:
+            rows = _block_diagonal(first)
+        else:
+            eye = torch.eye(layout.n, dtype=first.dtype, device=first.device)
+            rows = _times(layout, 0, first, eye)
+        core = _times(layout, 1, second, rows[indices.gather_mid])
     return core[indices.gather_out][:, indices.perm_in]
 
 
 def covector(layout: Layout, point: Blocks, matrix: Tensor) -> Pair:
-    """The gradient of Re⟨matrix, A⟩ for the generators (Ω1, C2)."""
+    """The gradient of Re⟨matrix, A⟩ for the generators (Ω1, C2). Its padding means nothing."""
     first, second = _untied(layout, point)
     indices = layout.indices(first.device)
-    n, k1, b1, k2, b2 = layout.n, layout.k1, layout.b1, layout.k2, layout.b2
-    core = matrix[indices.perm_out][:, indices.gather_in]
-    core = (second.mH @ core.reshape(k2, b2, n)).reshape(n, k1, b1)
-    core = torch.einsum("nkb,kcb->nkc", core, first.conj()).reshape(n, n)
+    core = _times(layout, 1, second.mH, matrix[indices.perm_out][:, indices.gather_in])
+    core = _times(layout, 0, first.conj(), core.T).T
     # This is B2ᴴ·Z·B1ᴴ: its rows are numbered as B2 sees them, its columns as B1 does.
-    positions = torch.arange(n, device=first.device)
-    on_first = core[indices.permutation.view(k1, b1, 1), positions.view(k1, 1, b1)]
-    on_second = core[positions.view(k2, b2, 1), indices.gather_mid.view(k2, 1, b2)]
+    (features1, _), (features2, _) = layout.places(first.device)
+    on_first = core[indices.permutation[features1][:, :, None], features1[:, None, :]]
+    on_second = core[features2[:, :, None], indices.gather_mid[features2][:, None, :]]
     return (
         skew(_sum_tied(on_first, indices.tie1, layout.shapes[0])),
         skew(_sum_tied(on_second, indices.tie2, layout.shapes[1])),

@@ -298,10 +298,15 @@ def dimension(layout: Layout, group: str) -> int:
     with building_constants():
         graph = layout.overlap.graph
         closed = int(graph.closed.sum())
+        sizes = [
+            size
+            for padding, (count, b, _) in zip(layout.paddings, layout.shapes, strict=True)
+            for size in (padding.sizes if padding else [b] * count)
+        ]
         if group in ("O", "SO"):
-            free = sum(u * b * (b - 1) // 2 for u, b, _ in layout.shapes)
+            free = sum(b * (b - 1) // 2 for b in sizes)
             return free - (closed - layout.overlap.symmetric_components()) // 2
-        unitary = sum(u * b * b for u, b, _ in layout.shapes) - closed
+        unitary = sum(b * b for b in sizes) - closed
         if group == "U":
             return unitary
         blocks = layout.u1 + layout.u2
