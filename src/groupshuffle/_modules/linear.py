@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from groupshuffle._factor.chains.chain import Chain
-from groupshuffle._factor.inputs import as_matrix, as_tensor
+from groupshuffle._factor.inputs import as_matrix, as_tensor, refuse_func_transforms
 from groupshuffle._factor.matrix.projection import nearest_factors, plan_two_factors
 from groupshuffle._factor.wiring import Wiring
 from groupshuffle._layout import Indices, invert_permutation, positive_int
@@ -106,6 +106,7 @@ class GSLinear(ChainLayer):
         if isinstance(weight, nn.Linear):
             weight, bias = weight.weight, weight.bias if bias is None else bias
         weight = as_tensor(weight, "weight")
+        refuse_func_transforms("GSLinear.from_dense", [weight])
         matrix = as_matrix(weight, "weight")
         rows, columns = matrix.shape
         if bias is not None and (bias := as_tensor(bias, "bias")).shape != (rows,):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from groupshuffle._factor.approximation import Effort, Fit, fit_pair
-from groupshuffle._factor.inputs import as_matrix
+from groupshuffle._factor.inputs import as_matrix, refuse_func_transforms
 from groupshuffle._kernels.precision import full_precision
 from groupshuffle._layout import BlockSize, Indices, Share, positive_int
 from groupshuffle._modules.orthogonal import GSOrthogonal
@@ -60,6 +60,7 @@ def nearest(
         >>> layer.fit.converged, layer.fit.relative_error < 1e-12
         (True, True)
     """
+    refuse_func_transforms("nearest", [target] if isinstance(target, torch.Tensor) else [])
     matrix = as_matrix(target, "target", square=True)
     if not 0 <= tolerance < math.inf:
         raise ValueError(f"tolerance must be finite and not negative, got {tolerance}")
