@@ -89,8 +89,11 @@ def test_from_layer_copies_each_kind_of_layer():
     for layer in (shared, gs.GSDeepOrthogonal(8, 2), gs.GSLinear(6, 8)):
         for parameter in layer.parameters():
             parameter.data.normal_()
+        linked, first = gs.GSMatrix.from_layer(layer, detach=False), next(layer.parameters())
+        assert_close(*(torch.autograd.grad(B.dense().sin().sum(), first) for B in (linked, layer)))
         A, dense = gs.GSMatrix.from_layer(layer), layer.dense().detach()
-        next(layer.parameters()).data.zero_()
+        assert not A.dense().requires_grad
+        first.data.zero_()
         assert_close(reference(A), dense)
 
 

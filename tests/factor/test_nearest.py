@@ -1,17 +1,14 @@
 import itertools
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from factor_kit import COMPLEX, REAL, multiply_out, random_unitary
-from oracle import GROUPS, LAYOUTS, case, random_case
+from factor_kit import COMPLEX, REAL, random_unitary
+from oracle import GROUPS, LAYOUTS, UNEQUAL_LAYOUTS, case, random_case
 from torch.testing import assert_close
 
 import groupshuffle as gs
 from groupshuffle._experiments.procrustes import Problem, compare
-from groupshuffle._factor.search.coupling import Coupling
-from groupshuffle._factor.search.starts import Search
 from groupshuffle._factor.search.sweeps import best_blocks
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -29,7 +26,7 @@ def gs_target(oracle):
 
 
 @pytest.mark.parametrize("group", GROUPS)
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", LAYOUTS | UNEQUAL_LAYOUTS)
 def test_recovers_a_gs_target_from_one_start(layout, group):
     oracle = case(layout, group)
     target = gs_target(oracle)
@@ -68,7 +65,10 @@ def test_recovers_a_target_whose_sharing_forms_one_long_chain(group):
 
 
 @pytest.mark.parametrize("group", GROUPS)
-@pytest.mark.parametrize("layout", ["scrambled", "uneven-overlap", "share-both-uneven"])
+@pytest.mark.parametrize(
+    "layout",
+    ["scrambled", "uneven-overlap", "share-both-uneven", "unequal-scrambled", "unequal-shared"],
+)
 def test_a_noisy_target_is_fitted_at_least_as_well_as_by_the_truth(layout, group):
     oracle = case(layout, group)
     truth = gs_target(oracle)
@@ -158,7 +158,6 @@ def test_says_when_it_has_not_converged():
         (torch.ones(4), {}, "matrix"),
         (torch.full((4, 4), torch.inf), {}, "finite"),
         (torch.eye(4, dtype=COMPLEX), {}, "'U' or 'SU'"),
-        (torch.eye(5), {}, "does not divide"),
         (torch.eye(4), {"group": "GL"}, "group"),
         (torch.eye(4), {"starts": 0}, "starts"),
         (torch.eye(4), {"tolerance": torch.nan}, "tolerance"),
@@ -169,50 +168,12 @@ def test_bad_arguments_are_named(target, options, message):
         gs.nearest(target, 2, **options)
 
 
-UNEQUAL = {
-    "prime": (([4, 4, 4, 1], [5, 5, 3]), (None, None)),
-    "overlap": (([7, 2, 4], [1, 8, 4]), (None, None)),
-    "one-side": (([4, 4, 4], [5, 7]), (None, None)),
-    "shared": (([3, 2, 3, 3, 2], [4, 4, 5]), ([0, 1, 0, 0, 1], [0, 0, 1])),
-}
-
-
-def search_unequal(name, group, noise):
-    """Returns the truth, the target and the fit, as dense matrices, and the fitted blocks."""
-    sizes, ties = UNEQUAL[name]
-    n, dtype, special = sum(sizes[0]), COMPLEX if "U" in group else REAL, "S" in group
-    first, sigma, last = (torch.randperm(n) for _ in range(3))
-    places = [tie or range(len(each)) for tie, each in zip(ties, sizes, strict=True)]
-    factors = []
-    for tie, each in zip(places, sizes, strict=True):
-        unique = {i: random_unitary(size, dtype=dtype) for i, size in zip(tie, each, strict=True)}
-        for block in unique.values() if special else ():
-            block[0] /= torch.linalg.det(block)
-        factors.append([unique[i] for i in tie])
-    truth = multiply_out(factors, [sigma], first, last)
-    target = truth + noise * torch.randn_like(truth)
-    tie1, tie2 = (tie and torch.tensor(tie) for tie in ties)
-    wiring = {"permutation": sigma, "perm_in": first, "perm_out": last}
-    layout = SimpleNamespace(n=n, shared=any(ties), tie1=tie1, tie2=tie2, **wiring)
-    coupling = Coupling(target * n**0.5 / target.norm(), layout, sizes)
-    best, converged = Search(coupling, special, 2e-16, 5000, 0, lambda *_: None).run(1, 1e-4)
-    assert converged
-    factors = []
-    for padded, tie, each in zip((best.pair[0], best.pair[1].mH), places, sizes, strict=True):
-        factors.append([padded[i, :size, :size] for i, size in zip(tie, each, strict=True)])
-        for i, block in zip(tie, factors[-1], strict=True):
-            eye = torch.eye(padded.shape[1] - len(block))
-            assert_close(padded[i], torch.block_diag(block, eye), rtol=0, atol=0)
-            assert_close(block.mH @ block, torch.eye(len(block), dtype=dtype))
-            assert not special or abs(torch.linalg.det(block) - 1) < 1e-12
-    return truth, target, multiply_out(factors, [sigma], first, last)
-
-
 @pytest.mark.parametrize("group", GROUPS)
-@pytest.mark.parametrize("name", UNEQUAL)
-def test_blocks_of_unequal_sizes(name, group):
+@pytest.mark.parametrize(("n", "block_size", "share"), [(13, 4, None), (17, (5, 7), "both")])
+def test_recovers_targets_of_prime_widths(n, block_size, share, group):
+    manifold = gs.GSManifold(n, block_size, group, share)
     for _ in range(3):
-        truth, _, fitted = search_unequal(name, group, noise=0)
-        assert_close(fitted, truth, rtol=0, atol=1e-12)
-    truth, target, fitted = search_unequal(name, group, noise=0.02)
-    assert (fitted - target).norm() < (truth - target).norm()
+        target = manifold.dense(manifold.random(COMPLEX if "U" in group else REAL))
+        layer = gs.nearest(target, block_size, group, share, starts=1)
+        manifold.check_point(layer.point)
+        assert_close(layer.dense(), target, rtol=0, atol=1e-12)

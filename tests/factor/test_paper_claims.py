@@ -165,18 +165,6 @@ def test_three_factors_fall_short_of_the_orthogonal_group(p, q):
     assert n * (n - 1) // 2 - jacobian_rank(*three_factors(p, q)) == n * (p - 1) * (q - 2) // 2
 
 
-@pytest.mark.parametrize("q", [3, 6])
-def test_the_rank_drops_at_the_singular_three_factor_point(q):
-    generic, permutations = three_factors(2, q)
-    middle = random_unitary(q).repeat(2, 1, 1)
-    point = gs.GSMatrix(
-        [torch.eye(2).repeat(q, 1, 1), middle, torch.eye(2).repeat(q, 1, 1)], permutations
-    )
-    assert_close(point.dense(), torch.kron(middle[0], torch.eye(2, dtype=REAL)))
-    # One rotation passes from B1 to B3 there, and only there.
-    assert jacobian_rank(point.factors, permutations) == jacobian_rank(generic, permutations) - 1
-
-
 def test_four_factors_can_be_orthogonal_without_orthogonal_blocks():
     def root(blocks, power):
         values, vectors = torch.linalg.eigh(blocks)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from groupshuffle._factor.chains.chain import Chain, chain_of
 from groupshuffle._factor.inputs import norm, widened
+from groupshuffle._factor.matrix import GSMatrix
 from groupshuffle._factor.search.coupling import Coupling
 from groupshuffle._factor.search.starts import Search
 from groupshuffle._layout import Layout
@@ -67,7 +68,8 @@ class _Record:
     ) -> tuple[list[Tensor], Fit]:
         """Round the blocks to the target's precision, and measure what is then left."""
         point = [blocks.to(self.given) for blocks in point]
-        error = norm(chain.wiring.dense(chain.untied([widened(b) for b in point])) - self.wide)
+        fitted = GSMatrix._from_wiring(chain.written_out([widened(b) for b in point]), chain.wiring)
+        error = norm(fitted.dense() - self.wide)
         last = self.history[-1]._replace(loss=error * error)  # the score cancels near zero
         relative = error / self.size if self.size else math.inf
         return point, Fit(converged, relative, iterations, (*self.history[:-1], last))

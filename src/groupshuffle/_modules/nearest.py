@@ -74,11 +74,6 @@ def nearest(
     with torch.inference_mode(False), torch.no_grad(), full_precision(matrix.device):
         structure = (block_size, group, share, permutation, perm_in, perm_out, retraction)
         layer = FittedOrthogonal(len(matrix), *structure, dtype=matrix.dtype, device=matrix.device)
-        if layer.manifold.layout.padded:
-            raise ValueError(
-                f"nearest needs blocks of equal sizes, and block_size {block_size} does not divide "
-                f"n = {len(matrix)} into such"
-            )
         point, layer.fit = fit_pair(matrix, layer.manifold.layout, group, effort)
         layer.set_point(point)
     if not layer.fit.converged:

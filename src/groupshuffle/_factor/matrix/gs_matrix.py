@@ -132,18 +132,19 @@ class GSMatrix:
         return cls._from_wiring(factors, wiring)._refusing("GSMatrix.from_dense", [given])
 
     @classmethod
-    def from_layer(cls, layer: Any) -> GSMatrix:
-        """Return a detached copy of a GSOrthogonal's, GSDeepOrthogonal's or GSLinear's matrix.
+    def from_layer(cls, layer: Any, *, detach: bool = True) -> GSMatrix:
+        """Return a copy of a GSOrthogonal's, GSDeepOrthogonal's or GSLinear's matrix.
 
-        Shared blocks are written out, and a bias is left behind.
+        Shared blocks are written out, and a bias is left behind. The copy is a constant, as a
+        state dict is; with `detach=False`, gradients pass through it to the layer's parameters.
         """
         if not isinstance(chain := getattr(layer, "_chain", None), Chain):
             raise TypeError(
                 "layer must be a GSOrthogonal, GSDeepOrthogonal or GSLinear, got "
                 f"{type(layer).__name__}; GSMatrix.from_dense approximates a dense weight"
             )
-        factors = chain.written_out([blocks.detach().clone() for blocks in layer.point])
-        return cls._from_wiring(factors, chain.wiring)
+        point = [(blocks.detach() if detach else blocks).clone() for blocks in layer.point]
+        return cls._from_wiring(chain.written_out(point), chain.wiring)
 
     @classmethod
     def from_nested(

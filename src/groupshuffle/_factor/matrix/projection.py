@@ -14,6 +14,8 @@ from groupshuffle._factor.matrix.blocks import Factor, Shapes, cut_from_rows, ea
 from groupshuffle._factor.wiring import Wiring
 from groupshuffle._kernels.blocks import frobenius
 from groupshuffle._layout import divisors, perfect_shuffle, positive_int
+from groupshuffle._layout.padding import shuffle
+from groupshuffle._layout.permutations import building_constants
 
 DEFAULT_NUM_BLOCKS = 4
 
@@ -134,7 +136,9 @@ def nearest_factors(
     heights = [height for height, _ in shapes[0]]
     widths = [columns, sum(heights), rows]
     by_default = permutation is None and perm_in is None and perm_out is None
-    permutation = _dealt(heights) if permutation is None else permutation
+    if permutation is None:
+        with building_constants():
+            permutation = shuffle(heights)
     wiring = Wiring.checked(widths, [permutation], perm_in, perm_out)
     factors = _project(matrix, shapes, wiring)
     if not (by_default and sum(heights) == rows):
@@ -149,12 +153,6 @@ def nearest_factors(
         wiring = Wiring.checked(widths, [permutation], None, unshuffle)
         factors = _project(matrix, shapes, wiring)
     return factors, wiring
-
-
-def _dealt(sizes: list[int]) -> Tensor:
-    """The perfect shuffle, for blocks of any sizes: the first index of each, then the second..."""
-    turns = torch.tensor([turn for size in sizes for turn in range(size)], device="cpu")
-    return turns.argsort(stable=True).argsort()
 
 
 def _fits_within(cell_groups: list[CellGroup], error: float) -> bool:

@@ -9,7 +9,7 @@ are held in the top left corners of one stack, padded with the identity; pulls a
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -21,20 +21,14 @@ from groupshuffle._manifold.groups import identity_blocks
 
 
 class Coupling:
-    """The score Re <T, A> for one target and layout, at O(n b1 b2) an evaluation.
+    """The score Re <T, A> for one target and layout, at O(n b1 b2) an evaluation."""
 
-    `sizes` lists the blocks along the diagonals of B1 and B2, by default as the layout has them.
-    """
-
-    def __init__(
-        self, target: Tensor, layout: Layout, sizes: Sequence[Sequence[int]] | None = None
-    ) -> None:
+    def __init__(self, target: Tensor, layout: Layout) -> None:
         self.layout = layout
         self.dtype, self.device = target.dtype, target.device
-        sizes = sizes or ([layout.b1] * layout.k1, [layout.b2] * layout.k2)
         unique_rows, self.copies, self.shapes = [], [], []
         self.sizes: list[list[int]] = []  # of the unique blocks
-        for tie, diagonal in zip((layout.tie1, layout.tie2), sizes, strict=True):
+        for tie, diagonal in zip((layout.tie1, layout.tie2), layout.sizes, strict=True):
             tie = torch.arange(len(diagonal), device="cpu") if tie is None else tie
             places, b = list(zip(tie.tolist(), diagonal, strict=True)), max(diagonal)
             rows = [block * b + row for block, size in places for row in range(size)]
@@ -43,7 +37,7 @@ class Coupling:
             self.sizes.append([size for _, size in sorted(set(places))])
             self.shapes.append((len(self.sizes[-1]), b, b))
         self._by_size = [_members_by_size(unique, self.device) for unique in self.sizes]
-        first, second = ([(size, size) for size in diagonal] for diagonal in sizes)
+        first, second = ([(size, size) for size in diagonal] for diagonal in layout.sizes)
         self.groups = [
             CellGroup(cells.entries, unique_rows[0][cells.sources], unique_rows[1][cells.targets])
             for cells in split_into_cells(
