@@ -25,7 +25,7 @@ def along_a_line(function, inputs):
         moved = (part + s * way for part, way in zip(inputs, directions, strict=True))
         result = flatten(function(*moved))
         weights = torch.randn_like(result) if weights is None else weights
-        return result @ weights
+        return result @ weights + s * s  # So that the slope of a linear function has a graph too.
 
     return scalar, scalar(torch.zeros((), dtype=torch.float64))
 

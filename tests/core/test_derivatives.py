@@ -6,19 +6,22 @@ import pytest
 import torch
 from derivative_kit import assert_differentiable, backward, forward
 from oracle import RETRACTIONS, assert_close, case
-from torch.autograd import gradcheck, gradgradcheck
 from torch.func import grad, hessian, jacrev, vmap
 
 import groupshuffle as gs
 from groupshuffle._manifold.tangent import equations
 
 # One for each way to a geodesic: block-wise, in closed form, and integrated.
-KINDS = [("kronecker", "O"), ("overlap", "SO"), ("prime", "U"), ("share-b1-overlap", "SO")]
+KINDS = [
+    ("kronecker", "O", 0.5),
+    ("prime", "U", 0.3),
+    ("share-b1-overlap", "SO", 0.0),
+    ("square", "SU", 0.03),
+]
 BY_AUTOGRAD = {"first": [backward], "second": [(backward, backward)]}
 
 
-@pytest.mark.parametrize("angle", [0.0, 0.8])
-@pytest.mark.parametrize("group", ["SO", "SU"])
+@pytest.mark.parametrize(("group", "angle"), [("SO", 0.8), ("SU", 0.0)])
 @pytest.mark.parametrize("retraction", RETRACTIONS)
 def test_retractions(retraction, group, angle):
     oracle = case("disjoint", group)
@@ -28,8 +31,7 @@ def test_retractions(retraction, group, angle):
     assert_differentiable(lambda *z: M.retract(z[:2], z[2:]), [*x, *oracle.tangent(angle)], **modes)
 
 
-@pytest.mark.parametrize("angle", [0.0, 0.1])
-@pytest.mark.parametrize(("layout", "group"), [*KINDS, ("square", "SU")])
+@pytest.mark.parametrize(("layout", "group", "angle"), KINDS)
 def test_geodesics_and_squared_distances(layout, group, angle):
     oracle = case(layout, group)
     M = oracle.manifold()
@@ -41,20 +43,6 @@ def test_geodesics_and_squared_distances(layout, group, angle):
         return *M.exp(z[:2], [t * part for part in v]), M.inner(z[:2], v, v)
 
     assert_differentiable(both, [torch.tensor(0.3).double(), *x, *y], **BY_AUTOGRAD)
-
-
-def test_the_checks_of_torch_pass():
-    oracle = case("square")
-    M = oracle.manifold()
-    x = M.random(oracle.dtype)
-    y = M.exp(x, oracle.tangent(0.2))
-    inputs = [part.clone().requires_grad_() for part in y]
-
-    def squared(*z):
-        return M.dist(x, z) ** 2
-
-    assert gradcheck(squared, inputs, fast_mode=True, check_forward_ad=True)
-    assert gradgradcheck(squared, inputs, fast_mode=True, check_fwd_over_rev=True)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

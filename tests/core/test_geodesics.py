@@ -10,7 +10,8 @@ import groupshuffle as gs
 
 grid = pytest.mark.parametrize(
     ("layout", "group"),
-    [(layout, group) for layout in LAYOUTS | UNEQUAL_LAYOUTS for group in GROUPS[1:]],
+    [(layout, group) for layout in LAYOUTS for group in GROUPS[1:]]
+    + list(zip(UNEQUAL_LAYOUTS, ["SU", "O", "U", "SO", "O", "U"], strict=True)),
 )
 far_is_expected = pytest.mark.filterwarnings("ignore:x and y are far apart")
 

@@ -87,7 +87,9 @@ def dense_retraction(generator, name):
     return result if generator.is_complex() else result.real
 
 
-@grid
+# A retraction sees one unique block at a time, so these have every block size of the grid.
+@pytest.mark.parametrize("layout", ["unit-first", "whole-first", "maps-scrambled", "reordered"])
+@pytest.mark.parametrize("group", GROUPS)
 @pytest.mark.parametrize("retraction", RETRACTIONS)
 def test_retraction(layout, group, retraction):
     oracle = case(layout, group)

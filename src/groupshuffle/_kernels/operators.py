@@ -15,7 +15,7 @@ from groupshuffle._kernels.operands import Gradients, Operands
 from groupshuffle._kernels.torch_product import torch_gradients
 from groupshuffle._layout import make_layout
 
-_standard_layout = lru_cache(maxsize=128)(make_layout)
+_known_layout = lru_cache(maxsize=128)(make_layout)
 
 
 def traceable_product(operands: Operands) -> Tensor:
@@ -28,7 +28,7 @@ def traceable_product(operands: Operands) -> Tensor:
 def _operands(tensors: Sequence[Any], orders: Sequence[Tensor], adjoint: bool) -> Operands:
     x, first, second, scale, bias = tensors
     sizes = x.shape[-1], (first.shape[-1], second.shape[-1])
-    layout = make_layout(*sizes, None, *orders) if orders else _standard_layout(*sizes)
+    layout = _known_layout(*sizes, None, *(tuple(order.tolist()) for order in orders))
     return Operands(x, first, second, scale, bias, layout, adjoint)
 
 
