@@ -82,7 +82,7 @@ def has_other_leaves(result: Tensor, own: Iterable[Tensor]) -> bool:
     seen = set(pending)
     while pending:
         node = pending.pop()
-        if hasattr(node, "variable") and id(node.variable) not in known:
+        if node is not None and hasattr(node, "variable") and id(node.variable) not in known:
             return True
         earlier = {parent for parent, _ in getattr(node, "next_functions", ())} - seen
         seen |= earlier

@@ -27,7 +27,7 @@ def building_constants() -> Iterator[None]:
         torch._dynamo.graph_break()
     compiler, tracer = set_eval_frame(None), torch._C._get_tracing_state()
     if tracer:
-        torch._C._set_tracing_state(None)
+        torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
     try:
         with (
             torch._C.DisableTorchFunction(),
@@ -39,7 +39,7 @@ def building_constants() -> Iterator[None]:
             yield
     finally:
         if tracer:
-            torch._C._set_tracing_state(tracer)
+            torch._C._set_tracing_state(tracer)  # type: ignore[attr-defined]
         set_eval_frame(compiler)
 
 
