@@ -3,7 +3,7 @@
 #pragma once
 
 #include "overlap.h"
-#include "square.h"
+#include "sign.h"
 #include "threads.h"
 
 namespace {
@@ -39,7 +39,7 @@ struct Step {
 template <class T, int Size>
 class Stepper {
   static constexpr int L = kLanes<T>;
-  static constexpr int kSpares = 8;
+  static constexpr int kSpares = 3 + Sign<T, Size>::kSpares;
   // Between repairs a block gains less rounding error than a repair itself leaves.
   static constexpr int kRepairEvery = 4;
   using Matrix = Square<T, Size>;
@@ -188,25 +188,6 @@ class Stepper {
     }
   }
 
-  // MuonRule._sign in place, with four spare matrices.
-  void take_sign(const Matrix& m, T* direction, T* spare) const {
-    T *x = spare, *next = spare + m.count(), *gram = next + m.count(), *factor = gram + m.count();
-    const T shrink = 1 / (root(m.squared_norm(direction)) + T(s.eps)), quintic = s.quintic;
-    m.for_each([&](int64_t at) GS_LAMBDA { store(x + at, load(direction + at) * shrink); });
-    for (int64_t round = 0; round < s.rounds; ++round) {
-      m.times(gram, nullptr, x, true, x);
-      m.for_each([&](int64_t at) GS_LAMBDA { store(next + at, load(gram + at) * quintic); });
-      m.add_to_diagonal(next, s.cubic);
-      m.times(factor, nullptr, gram, false, next);
-      m.add_to_diagonal(factor, s.linear);
-      m.times(next, nullptr, x, false, factor);
-      T* const used = x;
-      x = next;
-      next = used;
-    }
-    m.skew(direction, x, 1);
-  }
-
   // Turns the direction into the generator of the step, and returns its Frobenius norm.
   T find_generator(const Matrix& m, T* direction, const T* point, T* spare) const {
     const T rate = -s.lr;
@@ -234,7 +215,10 @@ class Stepper {
     if (mean) m.close(own(t.mean, f, block), mean);
     if (square) m.close(own(t.square, f, block), square);
     if (s.lr == 0) return;
-    if (s.rounds) take_sign(m, generator, spare(3));
+    if (s.rounds) {
+      const Quintic<T> polynomial = {T(s.linear), T(s.cubic), T(s.quintic), s.rounds};
+      Sign<T, Size>(m, polynomial).take(generator, s.eps, spare(3));
+    }
 
     T* point = m.open(own(t.blocks, f, block), spare(2));
     const T norm = find_generator(m, generator, point, spare(3));
