@@ -84,7 +84,7 @@ def compare(model, make_optimizer, tolerance, native_calls):
 def test_random_layouts_and_rules(native_calls, dtype, rates, tolerance):
     for seed in range(70):
         rng, layout = random.Random(-seed), random_layout(seed)
-        if layout.n > 72:
+        if layout.n > 72 or max(layout.b1, layout.b2) > native.library.largest_block:
             continue
         model = random_model(layout, rng.choice([1, 3]), dtype)
         if rng.random() < 0.25:
@@ -110,6 +110,34 @@ def test_common_sizes_on_several_threads(native_calls, three_threads, n, block_s
         alone = train(model, make_optimizer)
         torch.set_num_threads(3)
         assert all(map(torch.equal, train(model, make_optimizer), alone))
+
+
+@pytest.mark.parametrize("size", [8, 16, 20, 21, 32, 41])
+@pytest.mark.parametrize("rank", [0, 1, 3, 50])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 3e-5)])
+def test_muon_applies_its_polynomial_to_the_spectrum(native_calls, size, rank, dtype, tolerance):
+    layer = gs.GSOrthogonal(2 * size, size, dtype=dtype)
+    layer.b2.requires_grad_(False)
+    gradient = torch.randn(2, size, rank).double() @ torch.randn(2, rank, size).double()
+    gradient[1, size // 2] = gradient[1, :, size // 2] = 0  # The reduction meets a dead feature.
+    layer.b1.grad = gradient.to(dtype)
+    gs.optim.RiemannianMuon(layer, 0.1, eps=1e-30).step()
+    assert native_calls
+
+    skew = gradient - gradient.mT
+    left, values, right = torch.linalg.svd(skew)
+    values = torch.nn.functional.normalize(values)
+    for _ in range(5):
+        values = 3.4445 * values - 4.775 * values**3 + 2.0315 * values**5
+    half, eye = -0.05 * (left * values[:, None]) @ right, torch.eye(size).double()
+    assert_near(layer.b1, torch.linalg.solve(eye - half, eye + half), tolerance)
+
+
+def test_blocks_too_large_for_the_backend_take_the_torch_path(native_calls):
+    size = native.library.largest_block + 1
+    (blocks, *_) = train(gs.GSOrthogonal(size, (size, 1)), gs.optim.for_finetuning, steps=1)
+    assert not native_calls
+    assert not torch.equal(blocks[0], torch.eye(size))
 
 
 @pytest.mark.parametrize("lr", [1e-3, 0.05, 1e6])

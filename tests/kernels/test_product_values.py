@@ -57,6 +57,8 @@ def test_random_layouts_match_the_dense_matrix(backend, dtype):
         (576, 48, "b2"),
         (256, (128, 4), None),
         (256, 16, "both"),
+        (512, 16, None),
+        (192, 8, "b2"),
         (320, (320, 5), None),
     ],
 )
@@ -81,6 +83,17 @@ def test_operands_need_not_be_contiguous(backend, view):
     _, first, second, scale, bias = random_operands(layout, (), torch.float64, orthogonal=True)
     x = view(torch.randn(3, 50, 96, dtype=torch.float64, requires_grad=True))
     check([x, first.mT, second.mT, scale[:1].expand(48), bias.repeat(2)[::2]], layout)
+
+
+@pytest.mark.parametrize("block_size", [8, 16])
+@pytest.mark.parametrize("tokens", [1, 5, 6, 13, 55])
+def test_widths_of_whole_squares_with_any_tokens_and_strides(backend, block_size, tokens):
+    layout = make_layout(2 * block_size**2, block_size)
+    _, first, second, scale, bias = random_operands(layout, (), torch.float32)
+    wide = torch.randn(tokens, layout.n + 7)
+    check([wide[:, 3:-4], first, second, scale, None], layout)
+    check([wide[:1, 7:].expand(tokens, -1), first, second, None, bias], layout)
+    check([wide[:, 7:].contiguous(), first, second, None, None], layout)
 
 
 @pytest.mark.parametrize("flaw", ["zero scale", "huge bias", "skewed block"])

@@ -11,12 +11,10 @@ import torch
 from torch import Tensor
 
 DTYPE_CODES = {torch.float32: 0, torch.float64: 1, torch.bfloat16: 2}
-# Larger blocks outgrow the cache, and BLAS multiplies them faster.
-LARGEST_BLOCK = 256
 
 _VARIABLE = "GROUPSHUFFLE_BACKEND"
 _FOLDER = Path(__file__).parent / "csrc"
-_INTERFACE_VERSION = 1
+_INTERFACE_VERSION = 2
 _FEATURE_BITS = {"avx512": 2, "avx2": 1, "portable": 0}  # fastest first
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 # data_ptr() announces a write, which would copy a tensor that shares its memory lazily.
@@ -28,6 +26,8 @@ class Library:
 
     def __init__(self, name: str, path: Path) -> None:
         self.name = name
+        # BLAS multiplies larger blocks faster: they outgrow the cache, or its vectors are wider.
+        self.largest_block = 47 if name == "portable" else 256
         self.functions = functions = ctypes.CDLL(str(path))
         if functions.gs_interface_version() != _INTERFACE_VERSION:
             raise OSError(f"{path} was built from another version of the source")
@@ -91,8 +91,8 @@ def backend() -> str:
 
     The first three are the native kernels, for real float64, float32 and 16-bit tensors. "torch"
     means that the installation found no GCC or Clang. Other devices, complex tensors and blocks
-    larger than 256 always use torch operators. To choose for yourself, set the environment
-    variable ``GROUPSHUFFLE_BACKEND`` to one of these names before Python starts.
+    larger than 256 (47 with "portable") always use torch operators. To choose for yourself, set
+    the environment variable ``GROUPSHUFFLE_BACKEND`` to one of these names before Python starts.
 
     Example:
         >>> import groupshuffle as gs

@@ -11,7 +11,7 @@ from groupshuffle._kernels import native
 from groupshuffle._kernels.operands import Gradients, Operands
 from groupshuffle._kernels.plan import Pass, Plan, make_plan
 
-_PRODUCT = struct.Struct("27q")  # Product in csrc/product.h
+_PRODUCT = struct.Struct("28q")  # Product in csrc/product.h
 
 
 def _address(tensor: Tensor | None) -> int:
@@ -100,6 +100,7 @@ class Call:
             self.tokens.numel() // layout.n,
             layout.n,
             self.adjoint,
+            layout.merges,
             *((plan.code.buffer_info()[0], plan.tile_bytes) if plan else (0, 0)),
             *(outer + inner if self.adjoint else inner + outer),
             scale,
@@ -124,5 +125,5 @@ def supports(operands: Operands) -> bool:
         native.library is not None
         and x.is_cpu
         and operands.first.dtype == (torch.float64 if x.dtype == torch.float64 else torch.float32)
-        and max(layout.b1, layout.b2) <= native.LARGEST_BLOCK
+        and max(layout.b1, layout.b2) <= native.library.largest_block
     )

@@ -34,7 +34,7 @@ def fused_step(
         and not any(geometry.paddings)
         and like.dtype in (torch.float32, torch.float64)
         and native.is_plain(like)
-        and all(blocks.shape[-1] <= native.LARGEST_BLOCK for blocks in layers[0])
+        and all(blocks.shape[-1] <= native.library.largest_block for blocks in layers[0])
     ):
         return None
     tables, settings = _tables(geometry, like.shape), _settings(rule, like.dtype)

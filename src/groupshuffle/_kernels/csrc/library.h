@@ -19,7 +19,7 @@ int with_dtype(int64_t dtype, Call call) {
 }  // namespace
 
 // Raised with every change to a structure or a plan, so that a stale build is never called.
-GS_EXPORT int gs_interface_version() { return 1; }
+GS_EXPORT int gs_interface_version() { return 2; }
 
 GS_EXPORT int gs_slot_bytes() { return kSlotBytes; }
 

@@ -6,8 +6,8 @@
 #include <sys/mman.h>
 #endif
 
+#include "rows.h"
 #include "threads.h"
-#include "tile.h"
 
 namespace {
 
@@ -21,6 +21,7 @@ struct Factor {
 
 struct Product {
   int64_t dtype, threads, tokens, width, adjoint;
+  int64_t merges;  // Layout.merges
   const int32_t* plan;
   int64_t tile_bytes;
   Factor inner, outer;
@@ -73,15 +74,41 @@ int64_t parts_of(const Product& p, int64_t passes) {
   return parts_for(passes * tiles * per_tile, tiles, p.threads);
 }
 
+// Calls run(part, first token) for every run of `step` tokens. Each part works through its own
+// range, and then helps with those of the others.
+template <class Run>
+Status for_each_tile(const Product& p, int64_t parts, int64_t step, Run run) {
+  const int64_t tiles = ceil_div(p.tokens, step);
+  Buffer<Counter> ranges(parts);
+  if (!ranges.data) return kOutOfMemory;
+  for (int64_t part = 0; part < parts; ++part) ranges.data[part].value = tiles * part / parts;
+  for_each_part(parts, p.threads, [&](int64_t part) {
+    for (int64_t turn = 0; turn < parts; ++turn) {
+      const int64_t owner = (part + turn) % parts, end = tiles * (owner + 1) / parts;
+      for (int64_t tile; (tile = ranges.data[owner].next()) < end;) run(part, tile * step);
+    }
+  });
+  return kDone;
+}
+
+template <class T, int B>
+Status forward_by_rows(const Product& p, const Machine<T, T>& m) {
+  constexpr int64_t kStep = 8 * Rows<T, B>::kTokens;
+  Buffer<T> weights(2 * B * p.width);
+  if (!weights.data) return kOutOfMemory;
+  const Rows<T, B> rows = {p.width, p.tokens, weights.data, m.inputs[0], m.output};
+  rows.lay_out([&](int64_t i) { return m.blocks[0].data + block_offset(p.inner, i); },
+               [&](int64_t i) { return m.blocks[1].data + block_offset(p.outer, i); });
+  return for_each_tile(p, parts_of<T>(p, 1), kStep, [&](int64_t, int64_t first) {
+    rows.run(first, min(first + kStep, p.tokens));
+  });
+}
+
 template <class T, class Stored>
 Status forward(const Product& p) {
-  constexpr int W = kTileTokens<T>;
-  const int64_t padded = round_up(p.width, kGroup), tiles = ceil_div(p.tokens, W);
-  const int64_t parts = parts_of<T>(p, 1), tile_bytes = round_up(p.tile_bytes, kCacheLine);
+  const int64_t padded = round_up(p.width, kGroup);
   Buffer<T> affine(2 * padded);
-  Buffer<char> memory(parts * tile_bytes);
-  Buffer<Counter> ranges(parts);
-  if (!affine.data || !memory.data || !ranges.data) return kOutOfMemory;
+  if (!affine.data) return kOutOfMemory;
 
   Machine<T, Stored> shared = {p.plan, p.width, p.tokens, 2};
   shared.inputs[0] = {static_cast<const Stored*>(p.input), p.input_stride};
@@ -93,17 +120,22 @@ Status forward(const Product& p) {
     shared.output.scale = affine.data, shared.output.shift = affine.data + padded;
   }
   advise_huge_pages(p.output, p.tokens * p.width * sizeof(Stored));
-  // Each part works through its own range of tiles, and then helps with those of the others.
-  for (int64_t part = 0; part < parts; ++part) ranges.data[part].value = tiles * part / parts;
-  for_each_part(parts, p.threads, [&](int64_t part) {
+
+  if constexpr (std::is_same_v<Stored, float>) {
+    const int64_t size = p.merges && !p.adjoint && p.inner.size == p.outer.size ? p.inner.size : 0;
+    if constexpr (kLanes<T> <= 8) {
+      if (size == 8) return forward_by_rows<T, 8>(p, shared);
+    }
+    if (size == 16) return forward_by_rows<T, 16>(p, shared);
+  }
+  const int64_t parts = parts_of<T>(p, 1), tile_bytes = round_up(p.tile_bytes, kCacheLine);
+  Buffer<char> memory(parts * tile_bytes);
+  if (!memory.data) return kOutOfMemory;
+  return for_each_tile(p, parts, kTileTokens<T>, [&](int64_t part, int64_t first) {
     Machine<T, Stored> machine = shared;
     machine.tile = memory.data + part * tile_bytes;
-    for (int64_t turn = 0; turn < parts; ++turn) {
-      const int64_t owner = (part + turn) % parts, end = tiles * (owner + 1) / parts;
-      for (int64_t tile; (tile = ranges.data[owner].next()) < end;) machine.run(tile * W);
-    }
+    machine.run(first);
   });
-  return kDone;
 }
 
 template <class T>

@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include <initializer_list>
+#include <type_traits>
 #include <utility>
 
 #ifdef GS_COMPACT  // For the sanitizers, which take minutes to compile unrolled code.
