@@ -1,11 +1,13 @@
 """Builds the native kernels. They are optional: without a compiler, the torch path runs."""
 
+import os
 import platform
 import sys
 import sysconfig
 from glob import glob
 
 from setuptools import Extension, setup
+from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
 SOURCE = "src/groupshuffle/_kernels/csrc"
@@ -38,21 +40,29 @@ def libraries():
             [f"{SOURCE}/{name}.cpp"],
             depends=sorted(glob(f"{SOURCE}/*.h")),
             extra_compile_args=FLAGS + flags,
-            py_limited_api=True,
             optional=True,
         )
         for name, flags in variants.items()
     ]
 
 
-class BuildInParallel(build_ext):
+class BuildLibraries(build_ext):
+    def get_ext_filename(self, fullname):
+        return os.path.join(*fullname.split(".")) + ".abi3.so"  # The same for every Python.
+
     def finalize_options(self):
         super().finalize_options()
         self.parallel = self.parallel or True
 
 
+class WheelForAnyPython(bdist_wheel):
+    """Not tagged abi3, which a free-threaded Python refuses: the libraries use no Python ABI."""
+
+    def get_tag(self):
+        return "py3", "none", super().get_tag()[2]
+
+
 setup(
     ext_modules=libraries(),
-    cmdclass={"build_ext": BuildInParallel},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    cmdclass={"build_ext": BuildLibraries, "bdist_wheel": WheelForAnyPython},
 )
