@@ -1,9 +1,6 @@
-import copy
-import pickle
-
 import pytest
 import torch
-from oracle import LAYOUTS, assert_close, case
+from oracle import GROUPS, LAYOUTS, assert_close, case
 
 import groupshuffle as gs
 
@@ -81,12 +78,34 @@ def test_bad_blocks_are_refused_and_change_nothing(spoil, message):
     assert torch.equal(layer.dense(), torch.eye(8))
 
 
-def test_a_newer_state_dict_is_refused():
-    layer = gs.GSOrthogonal(8, 4)
-    state = layer.state_dict()
-    state._metadata[""]["version"] += 1
-    with pytest.raises(RuntimeError, match="newer groupshuffle"):
-        layer.load_state_dict(state)
+@pytest.mark.parametrize("group", GROUPS)
+def test_cayley_takes_any_point_and_trains_on_from_it(group):
+    oracle = case("overlap", group)
+    layer = gs.GSOrthogonal(8, 4, group, parametrization="cayley", dtype=oracle.dtype)
+    layer.set_point([torch.linalg.matrix_exp(part) for part in oracle.tangent()])
+    assert list(layer.state_dict()) == ["generator1", "generator2"]
+    half_turns = [-blocks for blocks in layer.manifold.identity(oracle.dtype)]
+    half_turns[0][:, :2] *= -1
+    for point in (half_turns, *(layer.manifold.random(oracle.dtype) for _ in range(5))):
+        layer.set_point(point)
+        assert_close(layer.point, point)
+    target = oracle.dense(layer.manifold.retract(point, oracle.tangent(0.2)))
+    optimizer = torch.optim.SGD(layer.parameters(), 0.05)
+    for _ in range(40):
+        optimizer.zero_grad()
+        (layer.dense() - target).abs().square().sum().backward()
+        optimizer.step()
+    assert (layer.dense() - target).norm() < 0.01 * (oracle.dense(point) - target).norm()
+    layer.reset_parameters()
+    assert list(layer.state_dict()) == ["generator1", "generator2"]
+
+
+def test_a_base_point_in_half_precision_still_gives_a_rotation():
+    layer = gs.GSOrthogonal(8, 4, parametrization="cayley", init="random")
+    before = layer.dense()
+    layer.base1 = layer.base1.bfloat16()
+    assert layer.orthogonality_error() < 1e-6
+    assert_close(layer.dense(), before, 1e-2)
 
 
 @pytest.mark.parametrize(
@@ -102,38 +121,12 @@ def test_bad_input_is_named(x, message):
         gs.GSOrthogonal(8, 4)(x)
 
 
-def reassigned(layer):
-    layer.load_state_dict(copy.deepcopy(layer.state_dict()), assign=True)
-    return layer
-
-
-@pytest.mark.parametrize(
-    "clone", [copy.deepcopy, lambda layer: pickle.loads(pickle.dumps(layer)), reassigned]
-)
-def test_the_constraint_survives_copying(clone):
-    original = case("maps-scrambled").layer()
-    before, layer = original.dense(), clone(original)
-    assert_close(layer.dense(), before, 0)
-    (layer.dense() * torch.randn(12, 12)).sum().backward()
-    with pytest.raises(RuntimeError, match=r"AdamW.*RiemannianAdam.*\"cayley\""):
-        torch.optim.AdamW(layer.parameters()).step()
-    assert_close(layer.dense(), before, 0)
-    gs.optim.RiemannianSGD(layer.parameters(), 0.1).step()
-    assert (layer.dense() - before).norm() > 0.1 and layer.orthogonality_error() < 1e-12
-
-
 def test_any_optimiser_trains_cayley_blocks_or_passes_frozen_ones():
     cayley, frozen = gs.GSOrthogonal(8, 4, parametrization="cayley"), gs.GSOrthogonal(8, 4)
     model = torch.nn.Sequential(cayley, frozen.requires_grad_(False))
     model(torch.randn(5, 8)).exp().sum().backward()
     torch.optim.AdamW(model.parameters(), 0.1).step()
     assert (cayley.dense() - torch.eye(8)).norm() > 0.1 and cayley.orthogonality_error() < 1e-6
-
-
-def test_blocks_of_another_layout_are_refused():
-    state = gs.GSOrthogonal(8, 4, permutation=list(range(8))).state_dict()
-    with pytest.raises(RuntimeError, match="other block sizes, permutations or sharing"):
-        gs.GSOrthogonal(8, 4).load_state_dict(state)
 
 
 def test_special_unitary_cayley_blocks_are_continuous_and_reach_far_points():

@@ -31,3 +31,30 @@ def test_version_1(name):
     output.square().sum().backward()
     optimizer.step()
     assert_close(model(stored["input"]), stored["output_after_a_step"], 1e-5)
+
+
+ORDER = [3, 0, 6, 1, 7, 2, 5, 4]
+LAYERS = {
+    "linear": lambda **more: gs.GSLinear(8, 8, num_blocks=2, **more),
+    "permuted": lambda **more: gs.GSLinear(8, 8, permutation=ORDER, **more),
+    "deep": lambda **more: gs.GSDeepOrthogonal(8, 2, permutations=[ORDER, ORDER], **more),
+    "cayley": lambda **more: gs.GSOrthogonal(8, 4, parametrization="cayley", **more),
+}
+
+
+@pytest.mark.filterwarnings("ignore:the state dict has neither")
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", LAYERS)
+def test_stored_layers_keep_their_meaning_whatever_the_start(name, version):
+    stored = torch.load(FIXTURES.parent / f"layers_v{version}.pt", weights_only=True)[name]
+    for init in ("identity", "random", "hadamard"):
+        for state in (stored["state"], dict(stored["state"])):
+            layer = LAYERS[name](init=init)
+            layer.load_state_dict(state)
+            assert_close(layer(torch.eye(8)), stored["output"], 1e-6)
+
+
+def test_whole_orthogonal_layers_pickled_with_version_1():
+    for layer, output in torch.load(FIXTURES.parent / "whole_layers_v1.pt", weights_only=False):
+        layer.load_state_dict(layer.state_dict())
+        assert_close(layer(torch.eye(8)), output, 1e-6)

@@ -1,10 +1,7 @@
-import copy
-import pickle
-
 import pytest
 import torch
 from factor_kit import COMPLEX, REAL, multiply_out, random_unitary, reference
-from oracle import GROUPS
+from oracle import GROUPS, shuffled
 from torch import nn
 from torch.testing import assert_close
 
@@ -59,18 +56,6 @@ def test_linear_stands_in_for_nn_linear_in_a_transformer():
         assert_close(block.eval()(x), expected)
     with torch.autocast("cpu"):
         assert block.linear1(x).dtype == torch.bfloat16
-
-
-@pytest.mark.parametrize("make", [lambda: gs.GSLinear(8, 8), lambda: gs.GSDeepOrthogonal(8, 2)])
-def test_layers_survive_meta_initialisation_copies_and_compilation(make):
-    with torch.device("meta"):
-        layer = make()
-    layer.to_empty(device="cpu").reset_parameters()
-    twin, x = make(), torch.randn(3, 8)
-    twin.load_state_dict(layer.state_dict())
-    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
-    for other in (twin, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer)), compiled):
-        assert_close(other(x), layer(x))
 
 
 @pytest.mark.parametrize(
@@ -137,13 +122,70 @@ def test_deep_layer_learns_and_stays_in_its_group(group):
         assert (torch.linalg.det(layer.b2) - 1).abs().max() < 1e-5
 
 
-def test_deep_layer_guards_its_blocks():
-    layer = gs.GSDeepOrthogonal(8, 2).bfloat16()
-    y = layer(torch.randn(2, 8).bfloat16())
-    assert (layer.b1.dtype, y.dtype) == (torch.float32, torch.bfloat16)
-    y.sum().backward()
-    with pytest.raises(RuntimeError, match="off their manifold"):
-        torch.optim.AdamW(layer.parameters()).step()
+def test_a_shared_block_steps_by_the_mean_of_its_copies():
+    shared = gs.GSDeepOrthogonal(8, 2, share=(None, [0, 1, 0, 0], None), init="random", dtype=REAL)
+    (shared.dense() * torch.randn(8, 8)).sum().backward()
+    moment = shared.b2.grad @ shared.b2.mT / torch.tensor([3, 1])[:, None, None]
+    half, eye = -0.1 * (moment - moment.mT) / 4, torch.eye(2)
+    expected = torch.linalg.solve(eye - half, eye + half) @ shared.b2
+    gs.optim.RiemannianSGD(shared, 0.1).step()
+    assert_close(shared.b2, expected)
+
+
+@pytest.mark.parametrize(
+    ("n", "sizes", "group", "options"),
+    [
+        (64, (4, 4, 4), "O", {}),
+        (32, (2,) * 5, "SO", {}),
+        (27, (3, 3, 3), "SU", {}),
+        (36, (3, 3, 3), "U", {}),
+        (24, (2, 3, 4), "SO", {"perm_in": shuffled(24, 0), "perm_out": shuffled(24, 1)}),
+        (27, (3, 3, 3), "O", {"share": "all"}),
+        (12, (4,), "SO", {}),
+    ],
+)
+def test_nearest_recovers_a_chain(n, sizes, group, options):
+    dtype = COMPLEX if "U" in group else REAL
+    teacher = gs.GSDeepOrthogonal(n, sizes, group=group, init="random", dtype=dtype, **options)
+    layer = gs.nearest(teacher.dense(), sizes, group, num_factors=len(sizes), **options)
+    assert_close(layer.dense(), teacher.dense(), atol=1e-12, rtol=0)
+    assert layer.fit.converged and layer.fit.relative_error < 1e-12
+
+
+@pytest.mark.parametrize(("group", "share"), [("O", None), ("SO", "b2"), ("SU", None)])
+def test_nearest_ends_where_autograd_finds_no_slope(group, share):
+    target = 3 * torch.randn(8, 8, dtype=COMPLEX if group == "SU" else REAL)
+    layer = gs.nearest(target, 2, group, share, num_factors=3, starts=4, tolerance=1e-6)
+    loss = (layer.dense() - target).abs().square().sum()
+    for blocks, slope in zip(layer.point, torch.autograd.grad(loss, layer.point), strict=True):
+        turn = slope @ blocks.mH - blocks @ slope.mH
+        turn = turn - turn.diagonal(0, 1, 2).mean(1)[:, None, None] * torch.eye(2)
+        assert turn.abs().max() < 1e-4
+    assert layer.fit.history[-1].loss == pytest.approx(loss.item())
+    assert layer.fit.history[0].loss > loss
+    with pytest.warns(RuntimeWarning, match="did not converge in 2 "):
+        gs.nearest(target, 2, group, share, num_factors=3, max_iterations=2)
+
+
+def test_a_third_factor_fits_what_two_cannot():
+    target = gs.GSDeepOrthogonal(27, 3, init="random", dtype=REAL).dense()
+    two, three = (gs.nearest(target, 3, num_factors=count, starts=2) for count in (2, 3))
+    assert isinstance(two, gs.GSOrthogonal) and two.fit.relative_error > 0.3
+    assert isinstance(three, gs.GSDeepOrthogonal) and three.fit.relative_error < 1e-12
+
+
+@pytest.mark.parametrize("n", [7, 12, 64])
+def test_from_dense_gets_the_identity_and_a_plain_layer_loads_it(n):
+    eye = torch.eye(n, dtype=REAL)
+    for layer in (gs.GSLinear.from_dense(eye), gs.GSLinear(n, n, False, init="identity").double()):
+        assert_close(layer.dense(), eye)
+        for state in (layer.state_dict(), dict(layer.state_dict())):
+            plain = gs.GSLinear(n, n, False, dtype=REAL)
+            plain.load_state_dict(state)
+            assert_close(plain(eye), eye)
+    fixed = gs.GSLinear(8, 8, False, perm_out=range(8))
+    with pytest.raises(RuntimeError, match="other block sizes, permutations"):
+        fixed.load_state_dict(gs.GSLinear.from_dense(torch.eye(8)).state_dict())
 
 
 @pytest.mark.parametrize(
@@ -156,6 +198,11 @@ def test_deep_layer_guards_its_blocks():
         (lambda: gs.GSDeepOrthogonal(8, (2, 2), 3), "one for each factor"),
         (lambda: gs.GSDeepOrthogonal(8, 2, 3, permutations=[range(8)]), "must list 2"),
         (lambda: gs.GSDeepOrthogonal(8, 2)(torch.ones(8, dtype=REAL)), "dtype"),
+        (lambda: gs.GSDeepOrthogonal(8, 2, share="both"), "'b1' to 'b3', 'all'"),
+        (lambda: gs.GSDeepOrthogonal(8, 2, share=(None, None, [0, 2, 0, 0])), r"share\[2\]"),
+        (lambda: gs.GSDeepOrthogonal(8, 2, perm_out=[0] * 8), "perm_out"),
+        (lambda: gs.GSDeepOrthogonal(8, 2)(torch.ones(8), torch.ones(1)), "scale must"),
+        (lambda: gs.nearest(torch.eye(8), 2, permutation=range(8), num_factors=3), "need 2"),
         (lambda: gs.factors_for_dense(8, 1), "never"),
     ],
 )

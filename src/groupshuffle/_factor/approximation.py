@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from groupshuffle._factor.chains.chain import Chain, chain_of
+from groupshuffle._factor.chains.fitting import ChainSearch
 from groupshuffle._factor.inputs import norm, widened
 from groupshuffle._factor.matrix import GSMatrix
 from groupshuffle._factor.search.coupling import Coupling
@@ -92,3 +93,13 @@ def fit_pair(
     best, converged = search.run(starts, effort.tolerance)
     point = [best.pair[0], best.pair[1].mH]
     return record.finish(chain_of(layout), point, converged, search.iterations)
+
+
+def fit_chain(target: Tensor, chain: Chain, group: str, effort: Effort) -> tuple[list[Tensor], Fit]:
+    """The same for any number of factors."""
+    record = _Record(target)
+    special, budget = group in ("SO", "SU"), effort.max_iterations
+    search = ChainSearch(chain, record.scaled(), special, record.precision, budget, record.observe)
+    starts = effort.starts or (16 if len(target) <= 256 else 4)
+    point, converged = search.run(starts, effort.tolerance, effort.seed)
+    return record.finish(chain, point, converged, search.iterations)

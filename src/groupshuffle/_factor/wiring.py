@@ -89,7 +89,8 @@ class Wiring:
         if x.ndim == 0 or x.shape[-1] != width:
             raise ValueError(f"the input's last axis must have size {width}, got {tuple(x.shape)}")
         columns = self.multiply(factors, x.reshape(-1, width).T)
-        return columns.T.contiguous().reshape(*x.shape[:-1], height)
+        # No view, as FSDP2 would lose track of one that is then changed in place.
+        return columns.T.reshape(*x.shape[:-1], height).clone(memory_format=torch.contiguous_format)
 
     def dense(self, factors: Sequence[Tensor]) -> Tensor:
         """Return A, expanding the first factor by placement instead of a product."""

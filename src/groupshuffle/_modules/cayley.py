@@ -73,7 +73,11 @@ def cayley_blocks(
     elif is_traced() or needs_functional_operators([parameter]):
         blocks, phase = _solve(parameter, special)
     else:
-        blocks, phase = _Solved.apply(widen(parameter), *_recall(layer, name, special))
+        blocks, phase = _recall(layer, name, parameter, special)
+        if parameter.requires_grad and torch.is_grad_enabled():
+            blocks, phase = _Solved.apply(widen(parameter), blocks, phase)
+        else:
+            blocks = blocks.clone()  # The caller may write to it.
     if phase is not None:
         blocks = without_phase(blocks, phase[..., None, None], padding)
     if base is None:
@@ -81,7 +85,7 @@ def cayley_blocks(
     if base.dtype != blocks.dtype:  # Something has cast the buffer behind the layer's back.
         base = exact_base(base.to(blocks.dtype), group, padding)
     with full_precision(blocks.device):
-        return base @ blocks
+        return base.clone() @ blocks  # DDP writes to buffers before each forward pass.
 
 
 def exact_base(blocks: Tensor, group: str, padding: Padding | None) -> Tensor:
@@ -99,9 +103,8 @@ def _solve(parameter: Tensor, special: bool) -> _Solution:
         return transform(generator), cayley_phase(generator) if special else None
 
 
-def _recall(layer: nn.Module, name: str, special: bool) -> _Solution:
+def _recall(layer: nn.Module, name: str, parameter: Tensor, special: bool) -> _Solution:
     """The CPU compares values. Elsewhere that would wait for the device, so versions must do."""
-    parameter = getattr(layer, name)
     plain, on_cpu = parameter.detach(), parameter.is_cpu
     if is_capturing(parameter.device):
         _captured.add(layer)

@@ -143,6 +143,11 @@ class GSDeepOrthogonal(RotationLayer):
             raise TypeError(f"{name} is complex, but the input and the blocks are real")
         return vector.to(like.dtype)
 
+    @staticmethod
+    def _like_pickled(state: dict[str, Any]) -> RotationLayer:
+        inner = state["_wiring"].permutations[1:-1]
+        return GSDeepOrthogonal(state["n"], state["block_size"], permutations=inner)
+
     def _factor_geometry(self, index: int) -> FactorGeometry:
         uses = Counter(self._chain.ties[index] or [0])
         copies = tuple(uses[unique] for unique in range(len(uses)))

@@ -4,19 +4,27 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
-from groupshuffle._factor.approximation import Effort, Fit, fit_pair
+from groupshuffle._factor.approximation import Effort, Fit, fit_chain, fit_pair
 from groupshuffle._factor.inputs import as_matrix, refuse_func_transforms
 from groupshuffle._kernels.precision import full_precision
 from groupshuffle._layout import BlockSize, Indices, Share, positive_int
+from groupshuffle._modules.deep import GSDeepOrthogonal
 from groupshuffle._modules.orthogonal import GSOrthogonal
 
 
 class FittedOrthogonal(GSOrthogonal):
     """A GSOrthogonal with the report of the fit that made it."""
+
+    fit: Fit
+
+
+class FittedDeepOrthogonal(GSDeepOrthogonal):
+    """A GSDeepOrthogonal with the report of the fit that made it."""
 
     fit: Fit
 
@@ -31,12 +39,14 @@ def nearest(
     perm_out: Indices | None = None,
     retraction: str = "cayley",
     *,
+    num_factors: int | None = None,
+    permutations: Sequence[Indices] | None = None,
     starts: int | None = None,
     tolerance: float = 1e-4,
     max_iterations: int = 5000,
     seed: int = 0,
-) -> FittedOrthogonal:
-    """Return a GSOrthogonal layer whose A minimises the Frobenius norm of A - target.
+) -> Any:
+    """Return a layer whose A minimises the Frobenius norm of A - target.
 
     A target on the manifold is recovered to rounding error. For any other the result is the best
     of a few local optima, found by block-wise polar steps and Riemannian L-BFGS in double
@@ -44,11 +54,18 @@ def nearest(
     `converged`, `relative_error`, `iterations` and `history`; a RuntimeWarning also tells of a
     fit that did not converge.
 
+    Two factors give a `GSOrthogonal`, and any other number a `GSDeepOrthogonal`. For that one,
+    exact recovery is assured only without sharing, and where each input has at most one path to
+    each output, as with b^m = n.
+
     Args:
         target: A square tensor or NumPy array.
         block_size: It and the arguments up to `retraction` are those of `GSManifold`.
+        num_factors: By default two, unless `block_size` or `permutations` lists another number.
+            `block_size` and `share` are then those of `GSDeepOrthogonal`.
+        permutations: P_1 to P_(m-1), in place of `permutation`.
         starts: How many starting points to compare, unless one gives an exact fit. By default
-            4, or 16 with sharing or up to n = 256, where they are cheap and differ more.
+            4, or 16 up to n = 256 and for two factors with sharing, where they differ more.
         tolerance: Stop once the gradient's norm is at most this fraction of the residual's.
         max_iterations: The budget for all starts together. A start under way is completed.
         seed: Fixes the starts; torch's global generator is not used.
@@ -70,11 +87,30 @@ def nearest(
         matrix = matrix.to(matrix.dtype.to_complex())
     elif matrix.is_complex() and group in ("O", "SO"):
         raise ValueError(f"target is complex, so group must be 'U' or 'SU', not {group!r}")
+    if permutation is not None and permutations is not None:
+        raise ValueError("give permutation or permutations, not both")
+    permutations = permutations if permutation is None else [permutation]
+    count = _factor_count(num_factors, block_size, permutations)
     # Blocks are made outside inference mode, so that the layer can be trained afterwards.
     with torch.inference_mode(False), torch.no_grad(), full_precision(matrix.device):
-        structure = (block_size, group, share, permutation, perm_in, perm_out, retraction)
-        layer = FittedOrthogonal(len(matrix), *structure, dtype=matrix.dtype, device=matrix.device)
-        point, layer.fit = fit_pair(matrix, layer.manifold.layout, group, effort)
+        options: dict[str, Any] = {
+            "share": share,
+            "perm_in": perm_in,
+            "perm_out": perm_out,
+            "retraction": retraction,
+            "dtype": matrix.dtype,
+            "device": matrix.device,
+        }
+        n = len(matrix)
+        layer: FittedOrthogonal | FittedDeepOrthogonal
+        if count == 2:
+            inner = None if permutations is None else permutations[0]
+            layer = FittedOrthogonal(n, block_size, group, permutation=inner, **options)
+            point, layer.fit = fit_pair(matrix, layer.manifold.layout, group, effort)
+        else:
+            options["permutations"] = permutations
+            layer = FittedDeepOrthogonal(n, block_size, count, group, **options)
+            point, layer.fit = fit_chain(matrix, layer._chain, group, effort)
         layer.set_point(point)
     if not layer.fit.converged:
         warnings.warn(
@@ -84,3 +120,18 @@ def nearest(
             stacklevel=2,
         )
     return layer
+
+
+def _factor_count(num_factors: int | None, block_size: Any, permutations: Any) -> int:
+    if num_factors is not None:
+        count = positive_int(num_factors, "num_factors")
+    elif permutations is not None:
+        count = len(permutations) + 1
+    else:
+        count = max(2, len(block_size)) if isinstance(block_size, list | tuple) else 2
+    if permutations is not None and len(permutations) != count - 1:
+        raise ValueError(
+            f"{count} factor(s) need {count - 1} index tensor(s) in permutations, one between "
+            f"each two, got {len(permutations)}"
+        )
+    return count

@@ -69,15 +69,6 @@ class GSOrthogonal(RotationLayer):
         self.group, self.retraction = group, retraction
         self._create_blocks(parametrization, dtype, device)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_names" not in state:  # A whole layer, pickled before state dicts had version 2.
-            manifold, kind = state["manifold"], state["parametrization"]
-            layout, group, retraction = manifold.layout, manifold.group, manifold.retraction
-            structure = (layout.n, layout.key.block_size, group, *layout.key[2:6], retraction)
-            fresh = vars(GSOrthogonal(*structure, kind, device="cpu"))
-            state = fresh | state | {"_buffers": fresh["_buffers"] | state["_buffers"]}
-        super().__setstate__(state)
-
     def forward(self, x: Tensor, scale: Tensor | None = None, bias: Tensor | None = None) -> Tensor:
         """(x @ A.T) * scale + bias in one pass, where `scale` and `bias` have shape (n,)."""
         first, second = self.point
@@ -102,6 +93,13 @@ class GSOrthogonal(RotationLayer):
     @property
     def _paddings(self) -> tuple[Padding | None, ...]:
         return self.manifold.layout.paddings  # A compiler cannot follow `_chain`.
+
+    @staticmethod
+    def _like_pickled(state: dict[str, Any]) -> RotationLayer:
+        manifold = state["manifold"]
+        n, block_size, *structure = manifold.layout.key
+        options = [*structure, manifold.retraction, state["parametrization"]]
+        return GSOrthogonal(n, block_size, manifold.group, *options)
 
     def _factor_geometry(self, index: int) -> FactorGeometry:
         return self.manifold._geometry.factor(index)

@@ -54,12 +54,26 @@ class RotationLayer(ChainLayer, ConstrainedModule):
         self._remember()
         RotationLayer.reset_parameters(self)  # That of a subclass may need what it has yet to add.
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_names" not in state:  # A whole layer, pickled when state dicts had version 1.
+            fresh = vars(self._like_pickled(state))
+            state = fresh | state | {"_buffers": fresh["_buffers"] | state["_buffers"]}
+        super().__setstate__(state)
+
+    @staticmethod
+    def _like_pickled(state: dict[str, Any]) -> RotationLayer:
+        """A new layer with the structure of that old one."""
+        raise NotImplementedError
+
     @property
     def point(self) -> tuple[Tensor, ...]:
         """The unique blocks of B_1 to B_m: the parameters themselves when Riemannian."""
         self._notice_casts()
         if not self._bases:
-            return tuple([getattr(self, name) for name in self._names])
+            own = self._parameters  # A module's `getattr` takes a microsecond.
+            return tuple(
+                [own[name] if name in own else getattr(self, name) for name in self._names]
+            )
         factors = zip(self._names, self._bases, self._paddings, strict=True)
         return tuple(
             [
@@ -170,9 +184,10 @@ class RotationLayer(ChainLayer, ConstrainedModule):
         suspect_changes()
         super()._make_room_for(stored)
         for index, name in enumerate(self._bases):
-            if (base := stored.tensor(name)) is not None:
-                self._set_base(index, base)
-            elif stored.has(self._names[index]) and self._buffers[name] is not None:
+            base, held = stored.tensor(name), self._buffers[name]
+            if base is not None and held is None:
+                self._set_base(index, base)  # So that torch finds a buffer to load it into.
+            elif base is None and held is not None and stored.has(self._names[index]):
                 stored.warn_if_undated(name, "the base point is taken to be the identity")
                 self._set_base(index, None)
 

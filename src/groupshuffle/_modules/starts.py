@@ -38,11 +38,8 @@ def starting_blocks(
     if init == "random":
         pairs = zip(chain.shapes, chain.paddings, strict=True)
         return [random_blocks(shape, group, dtype, device, None, pad) for shape, pad in pairs]
-    if any(chain.paddings):
-        raise ValueError('init="hadamard" needs blocks of equal sizes, which must divide n')
-    factors = []
-    for blocks in flat_blocks(chain, dtype.is_complex):
-        blocks = with_signs(blocks) if random_signs else blocks.clone()
+    flat, factors = flat_blocks(chain, dtype.is_complex), []
+    for blocks in with_signs(chain, flat) if random_signs else flat:
         if group in ("SO", "SU"):
             blocks[..., 0] *= determinant_sign(blocks).conj()[..., None]
         factors.append(blocks.to(device, dtype).contiguous())

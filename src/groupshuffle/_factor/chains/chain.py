@@ -74,6 +74,11 @@ class Chain:
         """The unique block at each place on the diagonal of one factor."""
         return self.ties[index] or range(self.shapes[index][0])
 
+    def block_shapes(self, index: int) -> list[tuple[int, int]]:
+        """The rows and columns of each unique block of one factor, without padding."""
+        (count, rows, columns), padding = self.shapes[index], self.paddings[index]
+        return [(size, size) for size in padding.sizes] if padding else [(rows, columns)] * count
+
     def untied(self, factors: Sequence[Tensor]) -> list[Tensor]:
         """The factors with every copy of a shared block written out."""
         pairs = zip(factors, self._ties.on(factors[0].device), strict=True)

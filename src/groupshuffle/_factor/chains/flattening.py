@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache, reduce
+from itertools import accumulate, pairwise
 from operator import or_
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from torch import Tensor
 
 from groupshuffle._factor.chains.chain import Chain
 from groupshuffle._factor.chains.hadamard import flat_matrix, largest_entry
+from groupshuffle._factor.matrix import GSMatrix
 from groupshuffle._layout import divisors
 from groupshuffle._layout.permutations import building_constants
 
@@ -52,15 +54,24 @@ def _candidates(chain: Chain, is_complex: bool) -> Iterator[list[Tensor]]:
                 factors = _filled(side, plan, is_complex)
                 yield factors if side is chain else [blocks.mT for blocks in reversed(factors)]
     # Irregular wiring leaves only tiny pieces. Signs then keep whole blocks from cancelling.
-    whole = [[_dealt(rows, columns, 1)] * count for count, rows, columns in chain.shapes]
-    generator = torch.Generator().manual_seed(0)
-    yield [with_signs(blocks, generator) for blocks in _filled(chain, whole, is_complex)]
+    whole = [
+        [_dealt(*shape, 1) for shape in chain.block_shapes(index)]
+        for index in range(len(chain.shapes))
+    ]
+    yield with_signs(chain, _filled(chain, whole, is_complex), torch.Generator().manual_seed(0))
 
 
-def with_signs(blocks: Tensor, generator: torch.Generator | None = None) -> Tensor:
+def with_signs(
+    chain: Chain, factors: Sequence[Tensor], generator: torch.Generator | None = None
+) -> list[Tensor]:
     """Each column of each block with a random sign."""
-    shape = (len(blocks), 1, blocks.shape[2])
-    return blocks * (2 * torch.randint(2, shape, generator=generator, device=blocks.device) - 1)
+    result = []
+    for blocks, padding in zip(factors, chain.paddings, strict=True):
+        shape = (len(blocks), 1, blocks.shape[2])
+        bits = torch.randint(2, shape, generator=generator, device="cpu")
+        signed = blocks * (2 * bits - 1)
+        result.append(padding.filled(signed) if padding else signed)
+    return result
 
 
 def _peak(chain: Chain, factors: Sequence[Tensor]) -> float:
@@ -68,7 +79,7 @@ def _peak(chain: Chain, factors: Sequence[Tensor]) -> float:
     width = len(chain.wiring.permutations[0])
     chosen = torch.randperm(width, generator=torch.Generator().manual_seed(0))[:_PROBED_COLUMNS]
     probes = (torch.arange(width)[:, None] == chosen).to(factors[0].dtype)
-    sizes = chain.wiring.multiply(chain.untied(factors), probes).abs()
+    sizes = (GSMatrix._from_wiring(chain.written_out(factors), chain.wiring) @ probes).abs()
     return round(float(sizes.max() / sizes.square().mean().sqrt()), 6)
 
 
@@ -76,36 +87,36 @@ def _plan(chain: Chain, first_count: int, is_complex: bool) -> list[list[_Cut]] 
     """A cut for each unique block. A wire's reach has a bit for each first piece that feeds it."""
     plan: list[list[_Cut]] = []
     reach: list[int] = []
-    for index, (count, rows, columns) in enumerate(chain.shapes):
-        places = chain.places(index)
+    for index, sigma in enumerate(chain.wiring.permutations[:-1]):
+        places, shapes = chain.places(index), chain.block_shapes(index)
         if index == 0:
-            cuts = [_dealt(rows, columns, first_count)] * count
-            bits = [1 << bit for bit in range(len(places) * first_count)]
-            reach = [
-                bits[place * first_count + column % first_count]
-                for place in range(len(places))
-                for column in range(columns)
-            ]
-        else:
-            reach = [reach[wire] for wire in chain.wiring.permutations[index].argsort().tolist()]
-            copies: list[list[list[int]]] = [[] for _ in range(count)]
+            cuts = [_dealt(*shape, first_count) for shape in shapes]
+            incoming = []
             for place, unique in enumerate(places):
-                copies[unique].append(reach[place * columns : (place + 1) * columns])
-            cuts = [_best_cut(rows, own, is_complex) for own in copies]
+                bits = [1 << place * first_count + i for i in range(len(cuts[unique]))]
+                incoming.append([bits[column % len(bits)] for column in range(shapes[unique][1])])
+        else:
+            reach = [reach[wire] for wire in sigma.argsort().tolist()]
+            edges = accumulate((shapes[unique][1] for unique in places), initial=0)
+            incoming = [reach[start:end] for start, end in pairwise(edges)]
+            copies: list[list[list[int]]] = [[] for _ in shapes]
+            for unique, wires in zip(places, incoming, strict=True):
+                copies[unique].append(wires)
+            cuts = [_best_cut(shapes[i][0], own, is_complex) for i, own in enumerate(copies)]
             if not all(cuts):
                 return None
-        after = [0] * (len(places) * rows)
-        for place, unique in enumerate(places):
-            for piece in cuts[unique]:
-                joined = reduce(or_, (reach[place * columns + c] for c in piece.columns))
-                for row in piece.rows:
-                    after[place * rows + row] = joined
         plan.append(cuts)
-        reach = after
+        reach = []
+        for unique, wires in zip(places, incoming, strict=True):
+            outgoing: dict[int, int] = {}
+            for rows, columns in cuts[unique]:
+                outgoing |= dict.fromkeys(rows, reduce(or_, (wires[c] for c in columns)))
+            reach += [outgoing[row] for row in range(len(outgoing))]
     return plan
 
 
 def _dealt(rows: int, columns: int, count: int) -> _Cut:
+    count = min(count, rows, columns)
     return tuple(
         _Piece(tuple(range(i, rows, count)), tuple(range(i, columns, count))) for i in range(count)
     )
@@ -153,6 +164,7 @@ def _filled(chain: Chain, plan: list[list[_Cut]], is_complex: bool) -> list[Tens
     @cache
     def block(shape: tuple[int, int], cut: _Cut) -> Tensor:
         result = torch.zeros(shape, dtype=torch.complex128 if is_complex else torch.float64)
+        result.diagonal()[sum(len(piece.rows) for piece in cut) :] = 1  # the padding
         for rows, columns in cut:
             matrix = flat(max(len(rows), len(columns)), is_complex)[: len(rows), : len(columns)]
             result[torch.tensor(rows)[:, None], torch.tensor(columns)] = matrix
