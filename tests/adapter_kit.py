@@ -8,7 +8,7 @@ import torch
 import transformers
 from torch import nn
 
-from groupshuffle import GSOrthogonal
+from groupshuffle import GSDeepOrthogonal, GSOrthogonal
 from groupshuffle.peft import GSConfig
 
 HOLDERS = ("groupshuffle_adapter", "modules_to_save", "trainable_tokens_delta")
@@ -90,14 +90,16 @@ def perturb(model, name="default", seed=0, size=0.1):
     for key, parameter in model.named_parameters():
         if any(f"{holder}.{name}." in f"{key}." for holder in HOLDERS):
             noise = size * torch.randn(parameter.shape, generator=generator, dtype=torch.float64)
-            if key.endswith((".b1", ".b2")):
+            if key.endswith((".b1", ".b2", ".b3", ".b4", ".b5")):
                 parameter.copy_(torch.matrix_exp(noise - noise.mT))
             else:
                 parameter.add_(noise.to(parameter))
 
 
 def rotations(model):
-    return [module for module in model.modules() if isinstance(module, GSOrthogonal)]
+    return [
+        module for module in model.modules() if isinstance(module, GSOrthogonal | GSDeepOrthogonal)
+    ]
 
 
 def dense_rotation(rotation):

@@ -14,9 +14,10 @@ from peft import PeftConfig
 from groupshuffle import __version__
 from groupshuffle.peft._layers.structure import LayerStructure
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PREFIX = "groupshuffle_"
 
+_MOST_FACTORS = 64  # Blocks of two are dense long before.
 _CHOICES = {
     "side": ("output", "input", "both"),
     "parametrization": ("riemannian", "cayley"),
@@ -79,6 +80,9 @@ class GSConfig(PeftConfig):
             expert in a 3-D parameter gets its own A and S.
         trainable_token_indices: Rows of the input embedding to train in full, as for LoRA, or a
             dict of them by layer.
+        num_factors: The number m of block-diagonal factors in each A, whose sizes are b1 and b2 in
+            turn. A is dense once b^m reaches its width. From 3 on `share` is "b1" to "bm", "all"
+            or m maps, and there are no geodesics, so no fusion and no strength but 0 and 1.
         format_version: That of the adapter's files.
         structure: Filled in from a saved adapter: the resolved blocks of every layer.
 
@@ -108,10 +112,11 @@ class GSConfig(PeftConfig):
     pooling: str | None = None
     target_parameters: Any = None
     trainable_token_indices: list[int] | dict[str, list[int]] | None = None
+    num_factors: int = 2
 
     def __post_init__(self, structure: dict[str, Any] | None) -> None:  # type: ignore[override]
         _check_version(self.format_version)
-        self.format_version = FORMAT_VERSION  # version 1 lacks only arguments that have defaults
+        self.format_version = FORMAT_VERSION  # older ones lack only arguments that have defaults
         super().__post_init__()
         self.peft_type = GSPeftType.GROUPSHUFFLE
         for name in ("target_modules", "exclude_modules", "target_parameters"):
@@ -162,7 +167,12 @@ class GSConfig(PeftConfig):
         if isinstance(self.target_parameters, str):
             raise TypeError(f"target_parameters must be a list, got {self.target_parameters!r}")
         _check_tokens(self.trainable_token_indices)
-        self.share = _checked_share(self.share)
+        if type(self.num_factors) is not int or not 2 <= self.num_factors <= _MOST_FACTORS:
+            raise ValueError(
+                f"num_factors must be an integer from 2 to {_MOST_FACTORS}, "
+                f"got {self.num_factors!r}"
+            )
+        self.share = _checked_share(self.share, self.num_factors)
         self.block_size = _checked_block_size(self.block_size, "block_size")
         self.block_size_pattern = {
             _checked_pattern(pattern): _checked_block_size(size, f"block_size_pattern[{pattern!r}]")
@@ -252,10 +262,13 @@ def _check_tokens(tokens: Any) -> None:
             )
 
 
-def _checked_share(share: Any) -> Any:
-    if isinstance(share, (list, tuple)) and len(share) == 2:
+def _checked_share(share: Any, count: int) -> Any:
+    names = [*(f"b{index + 1}" for index in range(count)), "both" if count == 2 else "all"]
+    if isinstance(share, (list, tuple)) and len(share) == count:
         if all(tie is None or isinstance(tie, (list, tuple)) for tie in share):
             return tuple(None if tie is None else list(tie) for tie in share)
-    elif share in (None, "b1", "b2", "both"):
+    elif share in (None, *names):
         return share
-    raise ValueError(f'share must be None, "b1", "b2", "both" or a pair of lists, got {share!r}')
+    raise ValueError(
+        f"share must be None, one of {names} or {count} lists, one for each factor, got {share!r}"
+    )

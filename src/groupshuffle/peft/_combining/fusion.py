@@ -19,6 +19,7 @@ from groupshuffle.peft._layers.blend import (
     finite_number,
     naming_layer,
     overwrite,
+    require_geodesics,
 )
 from groupshuffle.peft._layers.lookup import (
     choose_adapter,
@@ -44,7 +45,8 @@ def fuse(
     and S = I + Σ wᵢ · (Sᵢ − I), with `modules_to_save` mixed in the same way. So weights
     (1 − t, t) trace the geodesic between two adapters, with exact end points, and weights (1, 1)
     add their effects, as with LoRA. An adapter counts as the identity in layers that it lacks.
-    The new adapter is not made active.
+    The new adapter is not made active. Adapters of more than two factors have no geodesics, and
+    are refused.
 
     Args:
         model: A model that holds the adapters.
@@ -89,7 +91,7 @@ def add_fused_adapter(
     tuner.peft_config[adapter_name] = config
     tuner.inject_adapter(model, adapter_name)
     for layer_name, adapter in named_adapters(model, adapter_name).items():
-        overwrite(adapter.parameters(), blends[layer_name].parameters())
+        adapter.assign(blends[layer_name].values())
     _blend_companions(model, adapter_name, names, weights)
     # Layers that are new to the model must count as merged too.
     merged = merging.names_in(merges)
@@ -121,6 +123,7 @@ def _fused_config(configs: dict[str, Any]) -> GSConfig:
     first: GSConfig = next(iter(configs.values()))
     layers: dict[str, LayerStructure] = {}
     for name, config in configs.items():
+        require_geodesics(config.num_factors)
         if config.share != first.share:
             raise ValueError(
                 f"cannot fuse {name!r}: it has share={config.share!r}, not {first.share!r}"

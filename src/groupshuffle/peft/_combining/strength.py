@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from groupshuffle.peft._combining import merging
+from groupshuffle.peft._layers.adapter import Adapter
 from groupshuffle.peft._layers.blend import (
     blend_adapters,
     blend_tensors,
@@ -39,7 +40,8 @@ def set_strength(
     Strength 0 is the base model and 1 is the adapter, both exactly. Any other value, negative ones
     included, keeps A orthogonal. Calls do not accumulate. The adapter's parameters take the new
     values, so saving and merging use the current strength; once they are trained or loaded over,
-    what they then hold counts as strength 1.
+    what they then hold counts as strength 1. An adapter of more than two factors has no
+    geodesic, and takes only 0 and 1.
 
     Args:
         model: A model with GS adapters.
@@ -61,12 +63,12 @@ def set_strength(
     for layer_name, adapter in named_adapters(model, name).items():
         with naming_layer(layer_name, [adapter]):
             adapter.undo_casts()
-            live: list[Tensor] = list(adapter.parameters())
+            live = adapter.values()
             full = _at_full_strength(adapter, name, live)
             source, scaled = adapter.blank(), adapter.blank()
-            overwrite(source.parameters(), full)
+            source.assign(full)
             blend_adapters(scaled, [source], [strength])
-        changes[adapter] = live, _Dial(full, list(scaled.parameters()))
+        changes[adapter] = live, _Dial(full, scaled.values())
     for module, pairs in trained_in_full(model, name).items():
         live, weight = [own for own, _ in pairs], strength if modules_to_save else 1.0
         full = _at_full_strength(module, name, live)
@@ -75,14 +77,15 @@ def set_strength(
         changes[module] = live, _Dial(full, points)
 
     merges = merging.current(model)
-    live = [tensor for tensors, _ in changes.values() for tensor in tensors]
-    before = [tensor.detach().clone() for tensor in live]
-    overwrite(live, [tensor for _, dial in changes.values() for tensor in dial.scaled])
+    before = {module: [t.detach().clone() for t in live] for module, (live, _) in changes.items()}
+    for module, (live, dial) in changes.items():
+        _assign(module, live, dial.scaled)
     if name in merging.names_in(merges):
         try:
             merging.check(model, merges)  # which can only judge the new values in their place
         except BaseException:
-            overwrite(live, before)
+            for module, (live, _) in changes.items():
+                _assign(module, live, before[module])
             raise
         merging.apply(model, merges)
     for module, (_, dial) in changes.items():
@@ -92,12 +95,20 @@ def set_strength(
             dials[name] = dial
 
 
+def _assign(module: nn.Module, live: list[Tensor], values: list[Tensor]) -> None:
+    if isinstance(module, Adapter):
+        module.assign(values)
+    else:
+        overwrite(live, values)
+
+
 def _at_full_strength(module: nn.Module, name: str, live: list[Tensor]) -> list[Tensor]:
     last: _Dial | None = vars(module).get("_strength_dials", {}).get(name)
     if last is not None:
         pairs = zip(live, last.scaled, strict=True)
-        # Buffers do not count: running statistics change without any training.
-        trained = [(now, then) for now, then in pairs if isinstance(now, nn.Parameter)]
+        # Only an adapter's buffers count: running statistics change without any training.
+        counted = Tensor if isinstance(module, Adapter) else nn.Parameter
+        trained = [(now, then) for now, then in pairs if isinstance(now, counted)]
         if all(torch.equal(now, then.to(now)) for now, then in trained):
             return last.full
     return [tensor.detach().clone() for tensor in live]

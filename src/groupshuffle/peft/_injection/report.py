@@ -23,6 +23,7 @@ class LayerPlan:
     output: tuple[Segment, ...]
     parameters: int
     experts: int | None = None
+    num_factors: int = 2
 
 
 class Plan(tuple[LayerPlan, ...]):
@@ -34,8 +35,8 @@ class Plan(tuple[LayerPlan, ...]):
             (
                 layer.name,
                 f"{layer.experts} experts" if layer.experts else layer.kind,
-                _describe_side(layer.in_features, layer.input),
-                _describe_side(layer.out_features, layer.output),
+                _describe_side(layer.in_features, layer.input, layer.num_factors),
+                _describe_side(layer.out_features, layer.output, layer.num_factors),
                 f"{layer.parameters:,}",
             )
             for layer in self
@@ -60,8 +61,8 @@ def plan(model: nn.Module, adapter_name: str | None = None) -> Plan:
 
     Returns:
         A tuple that prints as a table. Its rows have `name`, `kind`, `in_features`,
-        `out_features`, `parameters`, `experts`, and `input` and `output`: (width, b1, b2) for each
-        GS matrix.
+        `out_features`, `parameters`, `experts`, `num_factors`, and `input` and `output`:
+        (width, b1, b2) for each GS matrix.
 
     Example:
         >>> import peft, torch
@@ -80,12 +81,14 @@ def plan_of(adapters: dict[str, Adapter]) -> Plan:
         LayerPlan(
             name=name,
             parameters=sum(parameter.numel() for parameter in adapter.parameters()),
+            num_factors=adapter.settings.num_factors,
             **vars(adapter.structure),
         )
         for name, adapter in adapters.items()
     )
 
 
-def _describe_side(width: int, segments: tuple[Segment, ...]) -> str:
-    parts = [f"{n} (b={b1})" if b1 == b2 else f"{n} (b={b1},{b2})" for n, b1, b2 in segments]
+def _describe_side(width: int, segments: tuple[Segment, ...], num_factors: int) -> str:
+    more = "" if num_factors == 2 else f", {num_factors} factors"
+    parts = [f"{n} (b={b1 if b1 == b2 else f'{b1},{b2}'}{more})" for n, b1, b2 in segments]
     return " + ".join(parts) or str(width)

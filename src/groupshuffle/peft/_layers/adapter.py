@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from groupshuffle._factor.chains.chain import square_chain
+from groupshuffle._kernels.blocks import eye_like
 from groupshuffle._kernels.precision import widen
-from groupshuffle._layout import make_layout
 from groupshuffle._modules.casts import FullPrecisionModule
+from groupshuffle._modules.deep import GSDeepOrthogonal
 from groupshuffle._modules.orthogonal import GSOrthogonal
+from groupshuffle._modules.rotation import RotationLayer
 from groupshuffle.peft._layers.structure import LayerStructure, Segment
 
 
@@ -23,6 +26,7 @@ class Settings(NamedTuple):
     scale: bool
     parametrization: str
     retraction: str
+    num_factors: int = 2
 
     @classmethod
     def of(cls, config: Any) -> Settings:
@@ -61,8 +65,28 @@ class Adapter(FullPrecisionModule):
         return ("scale_offset",)
 
     @property
-    def rotations(self) -> list[GSOrthogonal]:
-        return [module for module in self.modules() if isinstance(module, GSOrthogonal)]
+    def rotations(self) -> list[Any]:
+        return [module for module in self.modules() if isinstance(module, RotationLayer)]
+
+    def values(self) -> list[Tensor]:
+        """The parameters, then the base point of each Cayley factor, even if it is the identity."""
+        values: list[Tensor] = list(self.parameters())
+        for rotation in self.rotations:
+            for name, base in zip(rotation._names, rotation._bases, strict=False):
+                held, like = getattr(rotation, base), getattr(rotation, name)
+                values.append(eye_like(like).expand_as(like) if held is None else held)
+        return values
+
+    @torch.no_grad()
+    def assign(self, values: Sequence[Tensor]) -> None:
+        """Take the `values` of an adapter of the same form."""
+        remaining = iter(values)
+        for parameter in self.parameters():
+            parameter.copy_(next(remaining))
+        for rotation in self.rotations:
+            for index in range(len(rotation._bases)):
+                base = next(remaining)
+                rotation._set_base(index, None if (base == eye_like(base)).all() else base)
 
     def reset_parameters(self) -> None:
         for rotation in self.rotations:
@@ -137,28 +161,30 @@ def _rotation(
     dtype: torch.dtype,
     device: torch.device,
     segment: Segment,
-) -> GSOrthogonal:
-    """Experts lie side by side in one GS matrix, whose shuffle keeps to each expert's features."""
-    width, sizes, share, permutation = segment.width, segment[1:], settings.share, None
+) -> RotationLayer:
+    """Experts lie side by side in one GS matrix, whose shuffles keep to each expert's features."""
+    width, share, inner = segment.width, settings.share, None
+    sizes = [segment[1 + index % 2] for index in range(settings.num_factors)]
     if experts is not None:
-        one = make_layout(width, sizes, share)
+        one = square_chain(width, sizes, share)
 
-        def repeated(indices: Tensor | None, step: int) -> list[int] | None:
-            own = [] if indices is None else indices.tolist()
-            return [expert * step + index for expert in range(experts) for index in own] or None
+        def repeated(indices: Sequence[int], step: int) -> list[int]:
+            return [expert * step + index for expert in range(experts) for index in indices]
 
-        share = repeated(one.tie1, one.u1), repeated(one.tie2, one.u2)
-        width, permutation = experts * width, repeated(one.permutation, width)
-    rotation = GSOrthogonal(
-        width,
-        sizes,
-        share=share,
-        permutation=permutation,
-        retraction=settings.retraction,
-        parametrization=settings.parametrization,
-        dtype=dtype,
-        device=device,
-    )
+        share = [repeated(one.places(i), shape[0]) for i, shape in enumerate(one.shapes)]
+        width, inner = experts * width, [repeated(sigma, width) for sigma in one.wiring.key[1:-1]]
+    options: dict[str, Any] = {
+        "share": share,
+        "retraction": settings.retraction,
+        "parametrization": settings.parametrization,
+        "dtype": dtype,
+        "device": device,
+    }
+    rotation: RotationLayer
+    if len(sizes) == 2:
+        rotation = GSOrthogonal(width, sizes, permutation=inner[0] if inner else None, **options)
+    else:
+        rotation = GSDeepOrthogonal(width, sizes, permutations=inner, **options)
     rotation.checksum = None  # The adapter's config holds the structure itself.
     return rotation
 

@@ -34,13 +34,23 @@ def blend_adapters(target: Adapter, sources: Sequence[Adapter], weights: Sequenc
     for index, rotation in enumerate(target.rotations):
         parts = [source.rotations[index] for source in sources]
         if list(weights) == [1] and parts[0].parametrization == rotation.parametrization:
-            overwrite(rotation.parameters(), parts[0].parameters())
+            rotation.load_state_dict(parts[0].state_dict())
             continue
+        require_geodesics(target.settings.num_factors)
         points = [[polar_factor(blocks.cpu().double()) for blocks in part.point] for part in parts]
         rotation.set_point(_weighted_mean(rotation.manifold, points, weights))
     for source, weight in used:
         if target.scale_offset is not None and source.scale_offset is not None:
             target.scale_offset.add_(source.scale_offset, alpha=weight)
+
+
+def require_geodesics(num_factors: int) -> None:
+    if num_factors > 2:
+        raise ValueError(
+            f"with num_factors={num_factors} the matrices need not form a manifold, so there is no "
+            "geodesic along which to fuse adapters or to set a strength other than 0 or 1. "
+            "Activate adapters together with set_adapter([...]), or train with num_factors=2"
+        )
 
 
 def _weighted_mean(

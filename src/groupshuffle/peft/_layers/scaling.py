@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from groupshuffle._layout.permutations import building_constants
 from groupshuffle._modules.cayley import change_stamp
 from groupshuffle.peft._layers.adapter import Adapter
 from groupshuffle.peft._layers.blend import blend_adapters
@@ -35,7 +36,12 @@ def at_strength(adapter: Adapter) -> Adapter | None:
 
 @torch.compiler.disable
 def _scaled(adapter: Adapter, strength: float) -> Adapter:
-    parameters = list(adapter.parameters())
+    parameters = [*adapter.parameters(), *adapter.buffers()]
+    if any(map(torch._C._functorch.is_functorch_wrapped_tensor, parameters)):
+        raise ValueError(
+            "a GS adapter at a scale other than 1 cannot be differentiated or mapped over its "
+            "parameters: use scale 1, or groupshuffle.peft.set_strength"
+        )
     if torch.is_grad_enabled() and any(p.requires_grad for p in parameters):
         warnings.warn(
             "a GS adapter gets no gradient at a scale other than 1: train it at scale 1, and "
@@ -48,12 +54,12 @@ def _scaled(adapter: Adapter, strength: float) -> Adapter:
         raise ValueError(
             f"cannot scale this adapter: {error}, or call groupshuffle.peft.set_strength first"
         ) from None
-    stamp = [strength, *map(change_stamp, parameters)]
-    on_cpu = [p.detach() for p in parameters if p.is_cpu]
-    memo = _memos.get(adapter)
-    if memo is None or memo.stamp != stamp or not all(map(torch.equal, memo.values, on_cpu)):
-        with torch.inference_mode(False), torch.no_grad():
+    with building_constants():
+        stamp = [strength, *map(change_stamp, parameters)]
+        on_cpu = [p.detach() for p in parameters if p.is_cpu]
+        memo = _memos.get(adapter)
+        if memo is None or memo.stamp != stamp or not all(map(torch.equal, memo.values, on_cpu)):
             scaled = adapter.blank()
             blend_adapters(scaled, [adapter], [strength])
-        memo = _memos[adapter] = _Memo(stamp, [values.clone() for values in on_cpu], scaled)
+            memo = _memos[adapter] = _Memo(stamp, [values.clone() for values in on_cpu], scaled)
     return memo.scaled

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from groupshuffle._kernels.blocks import determinant_sign
 from groupshuffle._kernels.precision import widen
+from groupshuffle.peft._storage.names import holds_rotations
 
 # Training keeps blocks within about 1e-6; a pass through half precision leaves 3e-4 or more.
 ORTHOGONALITY_TOLERANCE = 1e-4
@@ -41,7 +42,7 @@ def check_tensors(
             raise ValueError(f"the adapter is damaged: {key!r} has dtype {tensor.dtype}")
         if tensor.is_floating_point() and not widen(tensor).isfinite().all():
             raise ValueError(f"the adapter is damaged: {key!r} holds NaN or infinity")
-        if key in required and key.endswith((".b1", ".b2")) and tensor.numel():
+        if holds_rotations(key) and tensor.numel():
             _check_rotations(key, tensor)
 
 

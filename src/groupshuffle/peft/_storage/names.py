@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping
+
 from torch import Tensor
 
 from groupshuffle.peft._layers.adapter import Adapter
@@ -34,6 +37,21 @@ def stored_parameters(adapters: dict[str, Adapter]) -> dict[str, Tensor]:
         for name, adapter in adapters.items()
         for key, parameter in adapter.named_parameters()
     }
+
+
+def holds_rotations(key: str) -> bool:
+    return ADAPTERS in key and re.search(r"\.(b|base)\d+$", key) is not None
+
+
+def base_of(key: str) -> str | None:
+    """The key of the base point that may be stored beside a Cayley parameter."""
+    found = re.fullmatch(r"(.*)\.generator(\d+)", key) if ADAPTERS in key else None
+    return f"{found[1]}.base{found[2]}" if found else None
+
+
+def possible_bases(parameters: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The key of each base point, and the parameter whose shape it has."""
+    return {base: like for key, like in parameters.items() if (base := base_of(key))}
 
 
 def adapter_of(key: str) -> str | None:

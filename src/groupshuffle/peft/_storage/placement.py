@@ -141,14 +141,15 @@ def checked_tensors(
     }
     optional = {key: weights.get(names.in_base_model(key)) for key in tensors}
     expected = {key: like for key, like in optional.items() if like is not None} | required
-    check_tensors(tensors, expected, required)
+    check_tensors(tensors, expected | names.possible_bases(required), required)
     return tensors
 
 
 def _check_same_form(stored: GSConfig, current: GSConfig, adapter_name: str) -> None:
+    form = ("_layers", "num_factors", "share", "scale", "parametrization")
     differences = [
         name.replace("_layers", "layers or block sizes")
-        for name in ("_layers", "share", "scale", "parametrization", "trainable_token_indices")
+        for name in (*form, "trainable_token_indices")
         if getattr(stored, name) != getattr(current, name)
     ]
     if (stored.pooling == "mean") != (current.pooling == "mean"):

@@ -15,7 +15,12 @@ from groupshuffle.peft._layers.adapter import Adapter, Settings
 from groupshuffle.peft._layers.lookup import ADAPTERS, ROOT
 from groupshuffle.peft._storage.checks import check_tensors
 from groupshuffle.peft._storage.folders import Source, read_tensors
-from groupshuffle.peft._storage.names import stored_parameters, stored_prefix
+from groupshuffle.peft._storage.names import (
+    base_of,
+    possible_bases,
+    stored_parameters,
+    stored_prefix,
+)
 
 
 class Stored(NamedTuple):
@@ -52,9 +57,11 @@ def read_adapter(location: str | os.PathLike[str]) -> tuple[GSConfig, dict[str, 
         for name, structure in config._stored_layers().items()
     }
     expected = stored_parameters(adapters)
-    check_tensors(stored, expected, expected)
+    check_tensors(stored, expected | possible_bases(expected), expected)
     for name, adapter in adapters.items():
         prefix = stored_prefix(name, adapter.structure)
-        own = {key: stored[prefix + key].to(dtype) for key in adapter.tensor_names}
+        keys = [prefix + key for key in adapter.tensor_names]
+        keys += [base for base in map(base_of, keys) if base and base in stored]
+        own = {key.removeprefix(prefix): stored[key].to(dtype) for key in keys}
         adapter.load_state_dict(own, assign=True)
     return config, adapters

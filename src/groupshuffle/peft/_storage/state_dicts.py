@@ -10,7 +10,7 @@ from peft import PeftModel
 from peft.utils import AuxiliaryTrainingWrapper
 from torch import Tensor, nn
 
-from groupshuffle._kernels.blocks import determinant_sign, orthogonality_error
+from groupshuffle._kernels.blocks import determinant_sign, eye_like, orthogonality_error
 from groupshuffle._kernels.precision import widen
 from groupshuffle.optim._batches import is_sharded, sharded_like, whole
 from groupshuffle.peft._layers.lookup import (
@@ -104,7 +104,7 @@ def _on_the_manifold(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     """An average of rotations is no rotation, so store the one nearest to it."""
     result, worst = {key: widen(tensor) for key, tensor in tensors.items()}, 0.0
     for key, tensor in result.items():
-        if not key.endswith((".b1", ".b2")) or tensor.ndim != 3 or tensor.is_meta:
+        if not names.holds_rotations(key) or tensor.ndim != 3 or tensor.is_meta:
             continue
         blocks = whole(tensor)
         error = float(orthogonality_error(blocks))
@@ -126,6 +126,8 @@ def tensors_to_load(model: Any, adapter_name: str, stored: dict[str, Tensor]) ->
     if any(adapter_name in layer.merged_adapters for layer in adapted_layers(model).values()):
         raise ValueError(f"adapter {adapter_name!r} is merged: call unmerge_adapter() first")
     name_of, live = namer(model), model.state_dict()
+    held, bases = set(live), names.possible_bases(live)
+    live = bases | live
     exact = {name_of(key): key for key in live}
     own = {name: key for name, key in exact.items() if names.adapter_of(name) == adapter_name}
     keys = {names.in_base_model(name): key for name, key in exact.items()} | exact
@@ -135,10 +137,12 @@ def tensors_to_load(model: Any, adapter_name: str, stored: dict[str, Tensor]) ->
         name = name_of(key)
         if not name.endswith(names.TOKENS):  # a tied layer's copy: peft has placed the original
             renamed[keys.get(name) or keys.get(names.in_base_model(name), key)] = tensor
-    check_tensors(renamed, live, set(own.values()))
+    check_tensors(renamed, live, set(own.values()) - set(bases))
+    for key in set(own.values()) & set(bases) & held - set(renamed):  # stored with no base point
+        renamed[key] = eye_like(live[key]).expand_as(live[key]).clone()
     # peft would shard them too, but misses those under a checkpointing wrapper.
     for key, tensor in renamed.items():
-        if is_sharded(live[key]) and not is_sharded(tensor):
+        if is_sharded(live[key]) and not is_sharded(tensor) and key not in bases:
             renamed[key] = sharded_like(live[key], tensor)
     return renamed
 
