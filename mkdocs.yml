@@ -7,6 +7,7 @@ nav:
   - Fine-tuning: fine-tuning.md
   - Coming from LoRA: coming-from-lora.md
   - Other libraries: stacks.md
+  - Layers: layers.md
   - Optimisers: optimisers.md
   - Geometry: geometry.md
   - Factorisations: factorisations.md
