@@ -34,7 +34,9 @@ def blend_adapters(target: Adapter, sources: Sequence[Adapter], weights: Sequenc
     for index, rotation in enumerate(target.rotations):
         parts = [source.rotations[index] for source in sources]
         if list(weights) == [1] and parts[0].parametrization == rotation.parametrization:
-            rotation.load_state_dict(parts[0].state_dict())
+            overwrite(rotation.parameters(), parts[0].parameters())
+            for factor, name in enumerate(rotation._bases):
+                rotation._set_base(factor, getattr(parts[0], name))
             continue
         require_geodesics(target.settings.num_factors)
         points = [[polar_factor(blocks.cpu().double()) for blocks in part.point] for part in parts]
