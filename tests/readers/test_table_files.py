@@ -133,7 +133,11 @@ def test_another_code_page_must_be_named(read):
         ("text,label\n" + "".join(f"t,{i}\n" for i in range(30)), "--task classification or"),
         ('{"text": "a", "label": 1}\n{"text": "b"', "line 2: not valid JSON"),
         ('{"text": "a", "label": 1}\n{"text": "b"}', "line 2: the label is missing"),
-        ('{"text": "a", "label": [1, 2]}', "line 1: 'label' holds a list"),
+        ('{"text": "a", "label": {"b": 2}}', "line 1: 'label' holds objects"),
+        (
+            '{"text": ["a", "b"], "label": 1}\n{"text": "c", "label": 0}',
+            "line 1: 'text' holds a list",
+        ),
         ('{"text": "a", "label": 1, "label": 2}', "line 1: the key 'label' appears twice"),
         ('{"text": "\\ud83d", "label": 1}', "line 1: .* half of"),
         pytest.param("text,label\n" + "x" * 1_000_001 + ",1\n", "line 2: .* limit", id="field"),

@@ -67,15 +67,21 @@ def _encoding(text: str) -> str:
 
 def add_file_arguments(parser: argparse.ArgumentParser, labelled: bool) -> None:
     group = parser.add_argument_group("reading files (all detected unless given)")
-    group.add_argument(
-        "--text-column",
-        nargs="+",
-        default=[],
-        metavar="COLUMN",
-        help="name or number; two for pairs",
-    )
+
+    def add_list(flag: str, help: str, metavar: str = "COLUMN") -> None:
+        group.add_argument(flag, nargs="+", default=[], metavar=metavar, help=help)
+
+    add_list("--text-column", "name or number; two for pairs")
+    add_list("--prompt-column", "the user's turn of a chat; several are joined")
     if labelled:
-        group.add_argument("--label-column", metavar="COLUMN", help="name or number")
+        add_list("--answer-column", "the assistant's turn; several are joined")
+    group.add_argument("--messages-column", metavar="COLUMN", help="whole chats, as lists of turns")
+    group.add_argument("--system-column", metavar="COLUMN", help="the system message of a chat")
+    if labelled:
+        add_list("--label-column", "name or number; several for a column of 0 and 1 per class")
+        add_list("--keep-label", "a class, though it looks like a missing label", "LABEL")
+        add_list("--skip-label", "leave out rows with this label; '' is the empty one", "LABEL")
+        group.add_argument("--label-separator", metavar="MARK", help="between labels in one cell")
         group.add_argument("--decimal", choices=("point", "comma"), help="decimal mark of labels")
     group.add_argument("--delimiter", type=_delimiter, help="one character, or tab")
     group.add_argument("--encoding", type=_encoding, help="such as cp1251")
@@ -92,9 +98,16 @@ def dialect(args: argparse.Namespace) -> Dialect:
 def example_reader(args: argparse.Namespace) -> "ExampleReader":
     """The reader that `--task` and the flags of `add_file_arguments` describe."""
     require("pyarrow", extra="finetune")
-    from groupshuffle._readers.examples import ExampleReader
+    from groupshuffle._readers.examples import ChatColumns, ExampleReader, LabelOptions
 
-    return ExampleReader(dialect(args), args.task, args.text_column, args.label_column)
+    answer = getattr(args, "answer_column", ())
+    chat = ChatColumns(args.prompt_column, answer, args.system_column, args.messages_column)
+    if "label_column" not in args:
+        return ExampleReader(dialect(args), None, args.text_column, None, chat)
+    labels = LabelOptions(tuple(args.keep_label), tuple(args.skip_label), args.label_separator)
+    return ExampleReader(
+        dialect(args), args.task, args.text_column, args.label_column, chat, labels
+    )
 
 
 def add_device_argument(parser: argparse.ArgumentParser) -> None:

@@ -2,11 +2,12 @@
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from groupshuffle._cli import options
 
-HELP = "Label the rows of a file, or continue its prompts, with a fine-tuned model."
+HELP = "Label the rows of a file, or answer its prompts, with a fine-tuned model."
 
 _SUFFIXES = (".csv", ".tsv", ".jsonl")
 
@@ -17,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--input", required=True, metavar="FILE", help="a table, or text with one input a line")
     add("--out", type=Path, metavar="FILE", help=".csv, .tsv or .jsonl (default: print CSV)")
     add("--batch-size", type=count, default=32, metavar="N", help="default: 32")
-    add("--max-new-tokens", type=count, default=64, metavar="N", help="per prompt (default: 64)")
+    add("--max-new-tokens", type=count, metavar="N", help="default: 64; 64 for a chat model")
     options.add_base_argument(parser)
     options.add_dtype_argument(parser)
     options.add_device_argument(parser)
@@ -33,12 +34,15 @@ def run(args: argparse.Namespace) -> None:
 
     options.require_finetuning()
     from groupshuffle._training import trained
-    from groupshuffle._training.predictions import read_inputs, write_delimited, write_predictions
+    from groupshuffle._training.predictions import write_delimited, write_predictions
     from groupshuffle._training.processes import Process, pick_device
 
     process = Process(pick_device(args.device))
     task = trained.find_task(args.folder, args.model)
-    table, examples = read_inputs(args.input, task, options.dialect(args), args.text_column)
+    texts = task.text_count if task.labels else 0
+    reader = options.example_reader(args)
+    table, examples = reader.read_inputs(args.input, task.text_columns, texts, task.chat)
+    examples = replace(examples, labels=task.labels)
     model, tokenizer = trained.load_trained(args.folder, task, args.dtype)
     model.to(process.device)
     given = model, tokenizer, task, examples
@@ -48,6 +52,6 @@ def run(args: argparse.Namespace) -> None:
         answers = trained.predict_labels(*given, args.batch_size, process)
     if args.out:
         write_predictions(table, answers, args.out)
-        print(f"{len(table.records):,} predictions are in {args.out}")
+        print(f"{len(table):,} predictions are in {args.out}")
     else:
         write_delimited(sys.stdout, table, answers)

@@ -9,6 +9,26 @@ from groupshuffle._readers.strings import Texts
 
 Message = dict[str, Any]
 
+ROLE_KEYS = ("role", "from", "speaker", "author", "sender")
+ROLES = {
+    alias: role
+    for role, aliases in {
+        "system": "system developer",
+        "user": "user human prompter customer client",
+        "assistant": "assistant gpt model bot chatbot chatgpt bing bard ai agent function_call",
+        "tool": "tool function observation ipython function_response tool_response",
+    }.items()
+    for alias in aliases.split()
+}
+
+
+def is_turns(value: Any) -> bool:
+    """Whether a value is a list of turns, and not of rows that each label one."""
+    first = value[0] if isinstance(value, list) and value else None
+    if not isinstance(first, dict) or "label" in first:
+        return False
+    return any(str(first.get(key)).lower() in ROLES for key in ROLE_KEYS)
+
 
 class Chat(NamedTuple):
     """Messages with a `role` and a `content`. The assistant's from `first_learned` on are learned.

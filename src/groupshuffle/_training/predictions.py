@@ -1,54 +1,18 @@
-"""Read the rows to predict for, and write them back with the answers beside them."""
+"""Write the user's rows back, with the answers beside them."""
 
 import csv
 import json
-import logging
-from collections.abc import Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
 from groupshuffle._files import replacing
-from groupshuffle._readers import columns
-from groupshuffle._readers.delimited import Record
-from groupshuffle._readers.examples import Examples
 from groupshuffle._readers.names import plain
 from groupshuffle._readers.numbers import looks_numeric
-from groupshuffle._readers.tables import Dialect, Table, is_prose, parse_table
-from groupshuffle._readers.text import read_text
-from groupshuffle._training.task import Task
-
-_log = logging.getLogger(__name__)
+from groupshuffle._readers.strings import Texts
+from groupshuffle._readers.table import Table
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-def read_inputs(
-    path: str, task: Task, dialect: Dialect, wanted: Sequence[str]
-) -> tuple[Table, Examples]:
-    """Read a table, or plain text with one input a line."""
-    count = task.text_count if task.labels else 1
-    trained = task.text_columns[:count]
-    text = read_text(path, dialect.encoding)
-    if not wanted and is_prose(path, text, dialect, trained):
-        lines = [Record(i, [line]) for i, line in enumerate(text.split("\n"), 1) if line.strip()]
-        if not lines:
-            raise ValueError(f"{path} is empty")
-        table, wanted = Table(path, ["text"], lines), ["text"]
-    else:
-        table = parse_table(path, text, dialect, [*wanted, *trained])
-    if not wanted and columns.has_columns(table, trained):
-        wanted = trained
-    chosen = columns.text_columns(table, wanted)
-    if task.labels is None and not wanted:
-        chosen = chosen[:1]  # the prompt, if the file has completions too
-    if len(chosen) != count:
-        raise ValueError(
-            f"{path}: the model takes {'pairs of texts' if count == 2 else 'single texts'}, but "
-            f"the text is in {columns.show_columns(table, chosen)}; name it with --text-column"
-        )
-    texts = columns.read_texts(table, chosen, strip=task.labels is not None)
-    _log.info(f"{path}: {len(table.records):,} rows; text {columns.show_columns(table, chosen)}")
-    return table, Examples(path, texts, labels=task.labels)
 
 
 def write_predictions(table: Table, answers: dict[str, list[Any]], out: Path) -> None:
@@ -70,6 +34,8 @@ def write_delimited(
     file: TextIO, table: Table, answers: dict[str, list[Any]], delimiter: str = ","
 ) -> None:
     def cell(value: Any) -> str:
+        if isinstance(value, list):  # a class's name may hold any separator
+            return json.dumps(value, ensure_ascii=False)
         if isinstance(value, float):  # spreadsheets that split at semicolons want decimal commas
             return repr(value).replace(".", "," if delimiter == ";" else ".")
         is_formula = value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS)
@@ -77,28 +43,30 @@ def write_delimited(
 
     writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
     writer.writerow(map(cell, _header(table, answers)))
-    for record, *answer in zip(table.records, *answers.values(), strict=True):
-        writer.writerow(map(cell, [*record.cells, *answer]))
+    for row, *answer in zip(_rows(table), *answers.values(), strict=True):
+        writer.writerow(map(cell, [*row, *answer]))
 
 
 def _write_json_lines(file: TextIO, table: Table, answers: dict[str, list[Any]]) -> None:
     header = _header(table, answers)
-    for row, answer in enumerate(zip(*answers.values(), strict=True)):
-        if table.sources:  # keep the types of the user's own values
-            fields = json.loads(table.sources[row])
-        else:
-            fields = dict(zip(header, table.records[row].cells, strict=False))
+    own = (dict(zip(header, row, strict=False)) for row in _rows(table))
+    rows = table.objects() if table.objects else own  # with the types of the user's own values
+    for fields, *answer in zip(rows, *answers.values(), strict=True):
         fields |= zip(header[-len(answer) :], answer, strict=True)
-        file.write(json.dumps(fields, ensure_ascii=False) + "\n")
+        file.write(json.dumps(fields, ensure_ascii=False, default=str) + "\n")
+
+
+def _rows(table: Table) -> Iterator[tuple[str, ...]]:
+    return zip(*(Texts(cells.fill_null("NA")) for cells in table.cells), strict=True)
 
 
 def _header(table: Table, answers: dict[str, list[Any]]) -> list[str]:
     """Name every column, each differently."""
     own = [name if table.has_header else "" for name in table.columns]
-    header: list[str] = []
+    header: dict[str, str] = {}
     for i, name in enumerate([*own, *answers]):
         name = name or f"column_{i + 1}"
-        while plain(name) in map(plain, header):
+        while plain(name) in header:
             name += "_new"
-        header.append(name)
-    return header
+        header[plain(name)] = name
+    return list(header.values())

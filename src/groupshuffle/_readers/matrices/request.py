@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from groupshuffle._readers.tables import Dialect
+from groupshuffle._readers.delimited import Dialect
 
 MAX_ENTRIES = 8192**2
 MAX_TEXT_BYTES = 128 * 2**20

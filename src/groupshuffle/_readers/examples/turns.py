@@ -1,0 +1,253 @@
+"""Make chats of a table's columns, in whichever way they spell their turns."""
+
+import ast
+import json
+import logging
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from groupshuffle._readers.chats import ROLE_KEYS, ROLES, Chat, Chats, Message
+from groupshuffle._readers.formats.json_values import TOO_DEEP, check_depth
+from groupshuffle._readers.roles import Roles
+from groupshuffle._readers.strings import Texts, blank, matches
+from groupshuffle._readers.table import Table, first_of
+
+_log = logging.getLogger(__name__)
+
+_CONTENT_KEYS = ("content", "value", "text", "parts", "message", "utterance")
+_EXCHANGE_KEYS = (
+    ("input", "output"),
+    ("human", "assistant"),
+    ("user", "assistant"),
+    ("user", "bot"),
+    ("prompt", "response"),
+    ("question", "answer"),
+)
+
+
+def _usual_turn(roles: str, text: str) -> str:
+    role, content = f'"(role|from)": "({roles})"', f'"(content|value)": "{text}"'
+    return rf"\{{({role}, {content}|{content}, {role})\}}"
+
+
+# Chats of this shape cannot be at fault, so a million of them need not each be made to know it.
+_CHARACTER = r'([^"\\\x00-\x1f]|\\["\\nrt])'
+_ANY_TURN = _usual_turn("system|user|human|assistant|gpt", f"{_CHARACTER}*")
+_ANSWER = _usual_turn("assistant|gpt", rf'[^\pZ\pC"\\]{_CHARACTER}*')
+_USUAL_CHAT = rf"^\[({_ANY_TURN}, )+{_ANSWER}\]$"
+
+
+def read_chats(table: Table, roles: Roles, answered: bool) -> Chats:
+    """Check every row. Without `answered` the chats are prompts, cut before their last answer."""
+    letters = {i: f"{table.columns[i]}. " for i in roles.prompt[1:] if len(table.name(i)) == 1}
+    builder = _Builder(roles, frozenset(table.nested), letters, answered)
+    cells = [table.values(column) for column in roles.chat_parts]
+    chats = Chats(list(map(Texts, cells)), builder)
+    empty = np.zeros(len(table), bool)
+    if not {*roles.turns, *roles.history, *roles.tools, *table.nested} & {*roles.chat_parts}:
+        unsure = np.zeros(len(table), bool)
+        for part in filter(None, (roles.prompt, roles.answer)):
+            empty |= np.all([blank(table.values(column)) for column in part], axis=0)
+    elif answered and roles.chat_parts == list(roles.turns) and len(cells) == 1:
+        unsure = ~matches(cells[0], _USUAL_CHAT)
+    else:
+        unsure = np.ones(len(table), bool)
+    for row in np.flatnonzero(unsure).tolist():
+        try:
+            empty[row] = not _is_complete(chats[row], answered)
+        except (ValueError, RecursionError) as error:
+            cause = error if isinstance(error, ValueError) else f"a chat is {TOO_DEEP}"
+            raise ValueError(f"{table.where(row)}: {cause}") from None
+    for remark in sorted(builder.remarks):
+        _log.warning(f"{table.path}: {remark}")
+    if not empty.any():
+        return chats
+    where, more = first_of(table, empty)
+    missing = "the prompt or the assistant's answer" if answered else "the prompt"
+    if empty.all() or not answered:
+        raise ValueError(f"{where}: {missing} is missing from {table.show(roles.chat_parts)}{more}")
+    _log.warning(f"{where}: {missing} is missing{more}; left out {empty.sum():,} such rows")
+    return chats.select(np.flatnonzero(~empty))
+
+
+def _is_complete(chat: Chat, answered: bool) -> bool:
+    def said(messages: Sequence[Message]) -> list[str]:
+        return [m["role"] for m in messages if m["content"].strip() or m.get("tool_calls")]
+
+    if not answered:
+        return bool(said(chat.messages))
+    return len(chat.messages) > 1 and "assistant" in said(chat.messages[chat.first_learned :])
+
+
+@dataclass
+class _Builder:
+    """Makes a chat of the cells of `roles.chat_parts`."""
+
+    roles: Roles
+    nested: frozenset[int]
+    letters: dict[int, str]  # of the options that an answer such as `B` refers to
+    answered: bool
+
+    def __post_init__(self) -> None:
+        self.remarks: set[str] = set()
+        self._columns = self.roles.chat_parts
+
+    def __call__(self, *cells: str) -> Chat:
+        roles, row = self.roles, dict(zip(self._columns, cells, strict=True))
+        history = [turn for i in roles.history for turn in self._turns(row[i])]
+        messages = [*history, *self._side(row, roles.prompt, "user")]
+        answer = self._side(row, roles.answer, "assistant") if messages else []
+        if messages and _opens_with(answer, messages):  # the whole chat again, as `chosen` often is
+            messages, answer = answer[:-1], answer[-1:]
+        system = self._side(row, roles.system, "system")
+        if system and messages and messages[0]["role"] != "system":
+            messages = [*system, *messages]
+        elif system and messages and messages[0]["content"] != system[0]["content"]:
+            self.remarks.add("where a chat has its own system message, the column's is not used")
+        tools = [tool for i in roles.tools for tool in _as_list(row[i], "tools")] or None
+        if not self.answered:
+            if messages and messages[-1]["role"] == "assistant":
+                messages.pop()
+            return Chat(messages, len(messages), tools)
+        first_learned = len(messages) if roles.answer and roles.turns else 0
+        messages += answer
+        return Chat(messages, max(first_learned, _after_unweighted(messages)), tools)
+
+    def _side(self, row: dict[int, str], columns: Sequence[int], role: str) -> list[Message]:
+        if columns and columns[0] in self.roles.turns:
+            return self._turns(row[columns[0]])
+        texts = ((i, self._text(row[i], role) if i in self.nested else row[i]) for i in columns)
+        content = "\n\n".join(self.letters.get(i, "") + text for i, text in texts if text.strip())
+        return [{"role": role, "content": content}] if content else []
+
+    def _text(self, cell: str, role: str) -> str:
+        """A list in a prompt is its lines. In an answer it holds alternatives, as in SQuAD."""
+        try:
+            value = json.loads(cell)
+        except ValueError:
+            return cell
+        if isinstance(value, dict) and role == "system":
+            return _content(value.get("parts", cell))
+        if isinstance(value, dict) and role == "assistant":
+            value = value.get("text", value)
+            if isinstance(value, str):
+                return value
+        if not isinstance(value, list) or not all(isinstance(item, str) for item in value):
+            return cell
+        if role == "assistant" and len(set(value)) > 1:
+            self.remarks.add("of several answers to one prompt, the first is learned")
+        return "\n".join(value[:1] if role == "assistant" else value)
+
+    def _turns(self, cell: str) -> list[Message]:
+        turns = _as_list(cell, "turns")
+        if turns and all(isinstance(turn, str) for turn in turns):
+            self.remarks.add(
+                "turns without a role are read as the user's and the assistant's in turn"
+            )
+            return _alternating(turns)
+        return [message for turn in turns for message in _messages(turn)]
+
+
+def _as_list(cell: str, what: str) -> list[Any]:
+    value = parse_list(cell) if cell.strip() else []
+    if value is None:
+        raise ValueError(f"expected a list of {what} as JSON, but found {cell[:40]!r}")
+    return value
+
+
+def parse_list(cell: str) -> list[Any] | None:
+    """A list as JSON, or as pandas writes a list or an array into a CSV."""
+    try:
+        value = json.loads(cell)
+    except ValueError:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # about unknown escapes
+                value = ast.literal_eval(cell.strip().replace("}\n {", "}, {"))
+            cell = json.dumps(value)
+        except (ValueError, SyntaxError, TypeError, MemoryError):
+            return None
+        value = json.loads(cell)
+    check_depth(value, cell)
+    if "\\ud" in cell.lower() and re.search(
+        "[\ud800-\udfff]", json.dumps(value, ensure_ascii=False)
+    ):
+        raise ValueError("a text holds half of a \\u escape pair")
+    return value if isinstance(value, list) else None
+
+
+def _alternating(texts: Sequence[Any]) -> list[Message]:
+    return [
+        {"role": ("user", "assistant")[i % 2], "content": _content(text)}
+        for i, text in enumerate(texts)
+    ]
+
+
+def _messages(turn: Any) -> list[Message]:
+    """One turn, or the two of an exchange."""
+    if isinstance(turn, list) and len(turn) == 2:
+        return _alternating(turn)
+    if not isinstance(turn, dict):
+        raise ValueError('expected turns such as {"role": "user", "content": "..."}')
+    rest = {key: value for key, value in turn.items() if value is not None}  # Parquet's padding
+    role_key = next((key for key in ROLE_KEYS if key in rest), None)
+    if role_key is None:
+        for keys in _EXCHANGE_KEYS:
+            if all(key in rest for key in keys):
+                system = [{"role": "system", "content": _content(rest.get("system"))}]
+                return system * bool(rest.get("system")) + _alternating([rest[k] for k in keys])
+        raise ValueError(f"a turn has no role; its keys are {', '.join(list(turn)[:8])[:80]}")
+    name = str(rest.pop(role_key))
+    if (role := ROLES.get(name.strip().lower().replace("-", "_"))) is None:
+        raise ValueError(f"the role {name[:40]!r} is none of system, user, assistant and tool")
+    key = next((key for key in _CONTENT_KEYS if key in rest), None)
+    if key is None and not {*_CONTENT_KEYS, "tool_calls", "function_call"} & turn.keys():
+        raise ValueError(f"a turn has no content; its keys are {', '.join(list(turn)[:8])[:80]}")
+    content = _content(rest.pop(key) if key else None)
+    if name == "function_call":  # ShareGPT's
+        rest["function_call"], content = (parse_list(f"[{content}]") or [content])[0], ""
+    if isinstance(call := rest.pop("function_call", None), dict | list):
+        calls = call if isinstance(call, list) else [call]
+        rest["tool_calls"] = [{"type": "function", "function": each} for each in calls]
+    return [{"role": role, **rest, "content": content or (call if isinstance(call, str) else "")}]
+
+
+def _content(value: Any) -> str:
+    if isinstance(value, list):
+        return "".join(map(_part, value))
+    if isinstance(value, dict):
+        return json.dumps(value, ensure_ascii=False)
+    return "" if value is None else str(value).replace("\r\n", "\n")
+
+
+def _part(part: Any) -> str:
+    text = part.get("text") if isinstance(part, dict) else part
+    if not isinstance(text, str):
+        kind = part.get("type", "something else") if isinstance(part, dict) else "something else"
+        raise ValueError(f"a turn holds {str(kind)[:40]}, and only text can be learned")
+    return text
+
+
+def _opens_with(answer: list[Message], prompt: list[Message]) -> bool:
+    return len(answer) > 1 and any(
+        (turn["role"], turn["content"]) == (prompt[-1]["role"], prompt[-1]["content"])
+        for turn in answer[:-1]
+    )
+
+
+def _after_unweighted(messages: list[Message]) -> int:
+    """OpenAI's `"weight": 0` marks an answer that is not to be learned."""
+    weights = {i: m.pop("weight", 1) for i, m in enumerate(messages)}
+    learned = {
+        i: weight != 0 for i, weight in weights.items() if messages[i]["role"] == "assistant"
+    }
+    first = next((i for i, yes in learned.items() if yes), len(messages))
+    if all(learned.values()):
+        return 0
+    if not all(yes for i, yes in learned.items() if i > first):
+        raise ValueError("an answer of weight 0 follows one that is learned; split the chat there")
+    return first

@@ -1,0 +1,93 @@
+"""Step 1: from a file, a folder or a name on the hub to a table. The content decides the format."""
+
+import logging
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow.compute as pc
+
+from groupshuffle._readers import text
+from groupshuffle._readers.delimited import FIELD_TOO_LONG, MAX_FIELD_CHARACTERS
+from groupshuffle._readers.formats import (
+    columnar,
+    folders,
+    json_files,
+    lines,
+    separated,
+    workbooks,
+)
+from groupshuffle._readers.formats.parts import split_path, suffix
+from groupshuffle._readers.strings import rewritten, to_numpy
+from groupshuffle._readers.table import Request, Table
+
+_log = logging.getLogger(__name__)
+
+_JSON_START = re.compile(rb'\s*(\[\s*){0,2}\{\s*"')
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab")
+_JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+_BINARY_SUFFIXES = (".parquet", ".arrow", ".feather", ".xlsx", ".xlsm", ".xlsb", ".ods")
+
+
+def read_table(source: str, request: Request) -> Table:
+    """Read `PATH`, or `PATH::PART` for one sheet, key or split."""
+    path, part = split_path(source)
+    if os.path.isdir(path):
+        table = folders.read_folder(path, part, request, read_table)
+    elif columnar.is_hub_name(path):
+        table = columnar.read_from_hub(path, part, request)
+    else:
+        table = _read_file(path, part, request)
+    if not len(table):
+        raise ValueError(f"{source} has no rows of data")
+    return json_files.with_fields(table, request.names)
+
+
+def _read_file(path: str, part: str | None, request: Request) -> Table:
+    data = text.read_bytes(path)
+    if text.is_office_file(data):
+        return _checked(workbooks.read_workbook(path, data, part, request))
+    if columnar.is_columnar(data):
+        _refuse_part(path, part)
+        return _checked(columnar.read_columnar(path, data))
+    data = text.to_utf8(path, data, request.dialect.encoding)
+    ending = suffix(Path(path))
+    if text.is_web_page(data):
+        if not request.prose or ending in _TABLE_SUFFIXES + _JSON_SUFFIXES + _BINARY_SUFFIXES:
+            raise ValueError(f"{path} is {text.WEB_PAGE}")
+        _log.warning(f"{path} is {text.WEB_PAGE}, unless its markup is the text that you mean")
+        return lines.read_prose(path, data, request)
+    if ending in _JSON_SUFFIXES or _JSON_START.match(data[:4096]):
+        return _checked(json_files.read_json(path, data, part, request))
+    _refuse_part(path, part)
+    if request.labelled and not request.dialect.delimiter and lines.is_fasttext(data):
+        return _checked(lines.read_fasttext(path, data))
+    if not request.prose or ending in _TABLE_SUFFIXES or lines.is_table(data, request):
+        return _checked(separated.read_separated(path, data, request))
+    if ending in _BINARY_SUFFIXES:
+        raise ValueError(f"{path} holds plain text, though its name ends in {ending}")
+    if request.labelled and (table := lines.read_labelled(path, data, request)) is not None:
+        return _checked(table)
+    return lines.read_prose(path, data, request)
+
+
+def _refuse_part(path: str, part: str | None) -> None:
+    if part:
+        raise ValueError(f"{path} has no sheets, keys or splits; leave out ::{part}")
+
+
+def _checked(table: Table) -> Table:
+    """Hold the cells to their limit, and give them the line ends that text files get."""
+    columns = []
+    for cells in table.cells:
+        if (pc.max(pc.binary_length(cells)).as_py() or 0) > MAX_FIELD_CHARACTERS:
+            lengths = to_numpy(pc.utf8_length(cells).fill_null(0))
+            if (over := np.flatnonzero(lengths > MAX_FIELD_CHARACTERS)).size:
+                raise ValueError(f"{table.where(int(over[0]))}: {FIELD_TOO_LONG}")
+        if table.delimiter is None and not cells.null_count:
+            windows = to_numpy(pc.match_substring(cells, "\r\n"))
+            cells = rewritten(cells, windows, lambda cell: cell.replace("\r\n", "\n"))
+        columns.append(cells)
+    return replace(table, cells=columns)

@@ -1,0 +1,158 @@
+"""Folders: what `datasets` saved, the files of a split, a folder for each class, or documents."""
+
+import bisect
+import itertools
+import json
+import logging
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from groupshuffle._readers import text
+from groupshuffle._readers.formats.parts import choose_part, split_named, suffix
+from groupshuffle._readers.formats.records import ROWS_AT_ONCE
+from groupshuffle._readers.table import Request, Table, check_size, joined
+
+_log = logging.getLogger(__name__)
+
+_TABLES = (".parquet", ".arrow", ".feather", ".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".xlsx")
+_NOT_DATA = ("readme", "license", "licence", "dataset_info", "dataset_infos", "thumbs", "desktop")
+
+ReadFile = Callable[[str, Request], Table]
+
+
+def read_folder(path: str, part: str | None, request: Request, read: ReadFile) -> Table:
+    folder = Path(path)
+    inner = [entry.name for entry in _entries(folder) if entry.is_dir()]
+    is_split = any(name.lower() in ("train", "training") for name in inner)
+    if inner and (part in inner or is_split or (folder / "dataset_dict.json").is_file()):
+        chosen = choose_part(path, inner, part, request.split)
+        return read_folder(str(folder / chosen), None, request, read)
+    files = _saved_by_datasets(folder) or list(_files(folder))
+    if not files:
+        raise ValueError(f"{path} is a folder without data files")
+    tables = [file for file in files if suffix(file) in _TABLES]
+    if len(tables) >= len(files) / 2 or (not inner and tables):
+        _report_left_out(path, [file for file in files if suffix(file) not in _TABLES], "no tables")
+        return _read_shards(path, _one_split(path, tables, part, request), request, read)
+    if not inner and all(split_named(file.name) for file in files) and len(files) <= 3:
+        return _read_shards(path, _one_split(path, files, part, request), request, read)
+    if part:
+        raise ValueError(f"{path} has no part {part!r}")
+    return _read_documents(folder, files, request)
+
+
+def _entries(folder: Path) -> list[Path]:
+    hidden = (".", "_SUCCESS", "__MACOSX", "__pycache__", "~$")
+    return [folder / name for name in sorted(os.listdir(folder)) if not name.startswith(hidden)]
+
+
+def _files(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    if (real := folder.resolve()) in above:  # a link that leads in a circle
+        return
+    for entry in _entries(folder):
+        if entry.is_dir():
+            yield from _files(entry, (*above, real))
+        elif entry.stem.lower() not in _NOT_DATA:
+            yield entry
+
+
+def _saved_by_datasets(folder: Path) -> list[Path]:
+    """The folder may hold caches too, so only its own list tells which files are the data."""
+    try:
+        listed = json.loads((folder / "state.json").read_bytes())["_data_files"]
+        return [folder / Path(entry["filename"]).name for entry in listed]
+    except (OSError, ValueError, LookupError, TypeError):
+        return []
+
+
+def _one_split(path: str, files: list[Path], part: str | None, request: Request) -> list[Path]:
+    splits: dict[str, list[Path]] = {}
+    for file in files:
+        # `train_sft-00001-of-00003-1a2b` is a shard of `train_sft`.
+        name = file.name.partition(".")[0].split("-0")[0] if split_named(file.name) else "data"
+        splits.setdefault(name, []).append(file)
+    words = {name: split_named(name) or name for name in splits}
+    if len(set(words.values())) == len(splits) and part not in splits:
+        splits = {words[name]: shards for name, shards in splits.items()}
+    chosen = splits[choose_part(path, splits, part, request.split)]
+    if len(places := sorted({str(file.parent) for file in chosen})) > 1:
+        raise ValueError(f"{path} has tables in {places[0]} and in {places[1]}; name one folder")
+    return chosen
+
+
+def _read_shards(path: str, files: list[Path], request: Request, read: ReadFile) -> Table:
+    if sum(file.stat().st_size for file in files) > text.MAX_FILE_BYTES:
+        raise text.too_large(path)
+    tables: list[Table] = []
+    starts, size = [0], 0
+    for file in files:
+        tables.append(table := read(str(file), request))
+        starts.append(starts[-1] + len(table))
+        size += sum(cells.nbytes - 4 * len(cells) for cells in table.cells)
+        check_size(path, starts[-1], len(table.columns), size)
+        first = tables[0]
+        if sorted(table.columns) != sorted(first.columns):
+            raise ValueError(
+                f"{table.path} has the columns {table.show()}, and {first.path} has "
+                f"{first.show()}; name one file"
+            )
+    if len(tables) == 1:
+        return first
+    _log.info(f"{path}: reading {len(files):,} files, {files[0].name} to {files[-1].name}")
+
+    def where(row: int) -> str:
+        shard = bisect.bisect(starts, row) - 1
+        return tables[shard].where(row - starts[shard])
+
+    def objects() -> Iterator[dict[str, Any]]:
+        return itertools.chain.from_iterable(table.objects() for table in tables if table.objects)
+
+    cells = [
+        joined([t.cells[i if t.columns[i] == name else t.columns.index(name)] for t in tables])
+        for i, name in enumerate(first.columns)
+    ]
+    nested = {first.columns.index(t.columns[i]): at for t in tables for i, at in t.nested.items()}
+    typed = objects if all(table.objects for table in tables) else None
+    return replace(first, path=path, cells=cells, where=where, nested=nested, objects=typed)
+
+
+def _read_documents(folder: Path, files: list[Path], request: Request) -> Table:
+    """Each file is a text, and the folder under `folder` that holds it is its class."""
+    path, depth = str(folder), len(folder.parts)
+    classed = [file for file in files if len(file.parts) > depth + 1]
+    has_classes = request.labelled and len({file.parts[depth] for file in classed}) > 1
+    if has_classes:
+        _report_left_out(
+            path, [f for f in files if len(f.parts) == depth + 1], "in no class folder"
+        )
+        files = classed
+    if sum(file.stat().st_size for file in files) > text.MAX_FILE_BYTES:
+        raise text.too_large(path)
+    parts, size = [], 0
+    for start in range(0, len(files), ROWS_AT_ONCE):
+        batch = []
+        for file in files[start : start + ROWS_AT_ONCE]:
+            batch.append(text.to_utf8(file, text.read_bytes(file), request.dialect.encoding))
+            check_size(path, 0, 0, size := size + len(batch[-1]))
+        parts.append(pa.array(batch, pa.binary()).cast(pa.string()))
+    columns = {
+        "file": pa.array([_printable(file.relative_to(folder).as_posix()) for file in files]),
+        "text": joined(parts),
+    }
+    if has_classes:
+        columns["label"] = pa.array([_printable(file.parts[depth]) for file in files])
+    return Table(path, list(columns), list(columns.values()), lambda i: str(files[i]), typed=True)
+
+
+def _printable(name: str) -> str:
+    return os.fsencode(name).decode(errors="backslashreplace")
+
+
+def _report_left_out(path: str, files: list[Path], reason: str) -> None:
+    if files:
+        _log.warning(f"{path}: left out {len(files):,} files that are {reason}, such as {files[0]}")

@@ -1,0 +1,262 @@
+"""JSON Lines, arrays of rows, rows under a key, and the layouts that pandas writes."""
+
+import itertools
+import json
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from groupshuffle._readers.chats import is_turns
+from groupshuffle._readers.delimited import Record
+from groupshuffle._readers.formats.json_values import TOO_DEEP, Scanner, as_cell
+from groupshuffle._readers.formats.parts import choose_part
+from groupshuffle._readers.formats.records import ROWS_AT_ONCE, read_records
+from groupshuffle._readers.names import plain
+from groupshuffle._readers.strings import matches, rewritten
+from groupshuffle._readers.table import Request, Table, by_number, check_size, joined
+
+_ROW_KEYS = ("data", "rows", "records", "examples", "items", "instances", "results")
+_MOST_KEYS_OF_A_ROW = 50
+
+Rows = Iterator[tuple[int, Any]]  # each with the number of its line or row
+Place = Callable[[int], str]
+
+
+def read_json(path: str, data: bytes, part: str | None, request: Request) -> Table:
+    unit, part, rows = _rows(path, data, part, request, spelled=True)
+    first = list(itertools.islice(rows, 1))
+    rows = itertools.chain(first, rows)
+    if first and isinstance(first[0][1], list):
+        return replace(read_records(path, _records(path, rows, unit), request, unit), typed=True)
+    table = _collect(path, rows, unit)
+
+    def objects() -> Iterator[dict[str, Any]]:
+        return (row for _, row in _rows(path, data, part, request, spelled=False)[2])
+
+    return replace(table, objects=objects)
+
+
+def with_fields(table: Table, names: Sequence[str]) -> Table:
+    """Add a column for each name such as `translation.en`, which is a key inside a column."""
+    for name in dict.fromkeys(names):
+        column, *keys = name.split(".")
+        if keys and column in table.columns and name not in table.columns:
+            cells = table.values(index := table.columns.index(column))
+            if index in table.nested:
+                inner = rewritten(cells, matches(cells, ""), partial(_field, keys))
+                table = replace(table, columns=[*table.columns, name], cells=[*table.cells, inner])
+    return table
+
+
+def _field(keys: list[str], cell: str) -> str:
+    try:
+        value = json.loads(cell)
+        for key in keys:
+            value = value[int(key) if isinstance(value, list) else key]
+    except (ValueError, LookupError, TypeError):
+        return ""
+    return as_cell(value)
+
+
+def _rows(
+    path: str, data: bytes, part: str | None, request: Request, spelled: bool
+) -> tuple[str, str | None, Rows]:
+    """Return what the rows' numbers count, the key that they were under, and the rows."""
+    scanner = Scanner(path, data, spelled)
+    if scanner.peek() == "{":
+        line, first = scanner.line, scanner.value()
+        if not scanner.peek():
+            part, rows = _rows_inside(path, first, part, request)
+            if rows is not None:
+                return "row", part, enumerate(map(_as_row, rows), 1)
+        found = itertools.chain([(line, first)], _following(scanner))
+    else:
+        found = _following(scanner)
+    if part:
+        raise ValueError(f"{path} has no keys that hold rows; leave out ::{part}")
+    return "line", None, found
+
+
+def _following(scanner: Scanner) -> Rows:
+    """The rows of JSON Lines or of an array. An array of turns or of values is one row."""
+    alone = True
+    while character := scanner.peek():
+        line = scanner.line
+        if character != "[":
+            yield line, _as_row(scanner.value())
+        elif first := list(itertools.islice(items := scanner.items(), 1)):
+            rest = itertools.chain(first, items)
+            if isinstance(first[0], dict | list) and not is_turns(first):
+                for item in rest:
+                    yield from ((scanner.line, row) for row in _rows_of_item(item))
+            else:
+                values = list(rest)
+                if alone and not scanner.peek() and not is_turns(values):
+                    yield from ((line, _as_row(value)) for value in values)
+                else:
+                    yield line, _as_row(values)
+        alone = False
+
+
+def _rows_of_item(item: Any) -> list[Any]:
+    is_batch = isinstance(item, list) and item and isinstance(item[0], dict) and not is_turns(item)
+    return item if is_batch else [_as_row(item)]
+
+
+def _as_row(value: Any) -> Any:
+    if type(value) is dict:
+        return value
+    if isinstance(value, str):
+        return {"text": value}
+    return {"messages": value} if is_turns(value) else value
+
+
+def _rows_inside(
+    path: str, whole: dict[str, Any], part: str | None, request: Request
+) -> tuple[str | None, Iterable[Any] | None]:
+    """The rows that a file's only object holds and their key, or None if it is itself a row."""
+    names, values = request.header_names, list(whole.values())
+    if isinstance(whole.get("columns"), list) and _holds_rows(whole.get("data")):  # orient="split"
+        header = [as_cell(name) for name in whole["columns"]]
+        if all(isinstance(row, list) and len(row) == len(header) for row in whole["data"]):
+            return part, (dict(zip(header, row, strict=True)) for row in whole["data"])
+    lists = len(values) > 0 and all(isinstance(v, list) and not is_turns(v) for v in values)
+    if lists and len(set(map(len, values))) == 1 and not all(map(_holds_rows, values)):
+        return part, (dict(zip(whole, row, strict=True)) for row in zip(*values, strict=True))
+    keys = [key for key, value in whole.items() if _holds_rows(value) or _wraps_rows(value)]
+    usual = [key for key in keys if key.lower() in _ROW_KEYS]
+    has_text = any(
+        is_turns(value) or (isinstance(value, str) and plain(key) in names - {"id"})
+        for key, value in whole.items()
+    )
+    if keys and (part or usual or not has_text):
+        inner = whole[part := choose_part(path, keys, part, request.split, usual)]
+        return part, _rows_inside(path, inner, None, request)[1] if type(inner) is dict else inner
+    if values and all(isinstance(value, dict) for value in values) and not has_text:
+        return part, _rows_of_frame(path, whole, names)
+    if len(whole) > _MOST_KEYS_OF_A_ROW and not has_text:
+        by_index = all(map(str.isdecimal, whole))
+        return part, values if by_index else map(list, whole.items())
+    return part, None
+
+
+def _holds_rows(value: Any) -> bool:
+    first = value[0] if isinstance(value, list) and value else None
+    return isinstance(first, dict | list) and not is_turns(value)
+
+
+def _wraps_rows(value: Any) -> bool:
+    return isinstance(value, dict) and any(_holds_rows(value.get(key)) for key in _ROW_KEYS)
+
+
+def _rows_of_frame(
+    path: str, whole: dict[str, dict[str, Any]], names: frozenset[str]
+) -> Iterable[dict[str, Any]]:
+    """An object of objects has either its columns or its rows outside."""
+
+    def like_columns(keys: Iterable[str]) -> tuple[bool, bool, int]:
+        first = list(itertools.islice(keys, 1000))
+        named = any(plain(key) in names for key in first)
+        return named, not all(map(str.isdecimal, first)), -len(first)
+
+    first = next(iter(whole.values()))
+    if len(whole) == 1 and first and all(isinstance(value, dict) for value in first.values()):
+        return _rows_of_frame(path, first, names)  # under one key
+    if like_columns(first) > like_columns(whole):
+        return whole.values()
+    index = dict.fromkeys(itertools.chain.from_iterable(whole.values()))
+    check_size(path, len(index), len(whole))
+    return ({name: column.get(row) for name, column in whole.items()} for row in index)
+
+
+def _records(path: str, rows: Rows, unit: str) -> Iterator[Record]:
+    for number, row in rows:
+        if not isinstance(row, list):
+            raise ValueError(f"{path}, {unit} {number}: expected an array, as the first row is")
+        cells = _column(row, "a value", by_number(path, [number] * len(row), unit)).to_pylist()
+        if "".join(cells).strip():
+            yield Record(number, cells)
+
+
+def _collect(path: str, rows: Rows, unit: str) -> Table:
+    numbers = array("i")
+    where = by_number(path, numbers, unit)
+    columns: list[str] = []
+    parts: list[list[pa.Array]] = []
+    nested: dict[int, str] = {}
+    spellings = _Spellings()
+    while batch := list(itertools.islice(rows, ROWS_AT_ONCE)):
+        start = len(numbers)
+        numbers.extend(number for number, _ in batch)
+        objects = [row for _, row in batch]
+
+        def place(row: int, start: int = start) -> str:
+            return where(start + row)
+
+        if set(map(type, objects)) != {dict}:
+            row = next(i for i, value in enumerate(objects) if not isinstance(value, dict))
+            raise ValueError(f'{place(row)}: expected an object such as {{"text": "..."}}')
+        spellings.learn(objects, path)
+        check_size(path, len(numbers), len(spellings.columns))
+        for column, keys in enumerate(spellings.columns):
+            if column == len(columns):
+                columns.append(_column([keys[0].strip()], "a key", place)[0].as_py())
+                parts.append([pa.repeat("", start)])
+            values = _values(objects, keys, place)
+            if column not in nested and {list, dict} & set(map(type, values)):
+                nested[column] = place([type(v) in (list, dict) for v in values].index(True))
+            parts[column].append(_column(values, repr(columns[column]), place))
+    return Table(path, columns, list(map(joined, parts)), where, typed=True, nested=nested)
+
+
+class _Spellings:
+    """The keys of each column: `Text` in one row is the `text` of another."""
+
+    def __init__(self) -> None:
+        self.columns: list[list[str]] = []
+        self._known: set[str] = set()
+        self._by_name: dict[str, list[str]] = {}
+
+    def learn(self, objects: list[dict[str, Any]], path: str) -> None:
+        for key in dict.fromkeys(itertools.chain.from_iterable(objects)):
+            if key in self._known:
+                continue
+            self._known.add(key)
+            check_size(path, 0, len(self._known))
+            alike = self._by_name.get(plain(key))
+            if alike and not any(
+                key in row and not row.keys().isdisjoint(alike) for row in objects
+            ):
+                alike.append(key)
+            else:  # such as `id` beside `_id`
+                self.columns.append([key])
+                self._by_name.setdefault(plain(key), self.columns[-1])
+
+
+def _values(objects: list[dict[str, Any]], keys: list[str], place: Place) -> list[Any]:
+    if len(keys) == 1:
+        key = keys[0]
+        return [row.get(key) for row in objects]
+    found = [[row[key] for key in keys if key in row] for row in objects]
+    for row, values in enumerate(found):
+        if len(values) > 1:
+            raise ValueError(f"{place(row)}: the key {keys[0]!r} appears twice")
+    return [values[0] if values else None for values in found]
+
+
+def _column(values: list[Any], name: str, place: Place) -> pa.Array:
+    try:
+        return pa.array([v if type(v) is str else as_cell(v) for v in values], pa.string())
+    except (UnicodeEncodeError, RecursionError):
+        for row, value in enumerate(values):
+            try:
+                as_cell(value).encode()
+            except UnicodeEncodeError:
+                raise ValueError(f"{place(row)}: {name} holds half of a \\u escape pair") from None
+            except RecursionError:
+                raise ValueError(f"{place(row)}: {name} is {TOO_DEEP}") from None
+        raise
