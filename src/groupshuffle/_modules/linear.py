@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -126,7 +126,7 @@ class GSLinear(ChainLayer):
         first, second = [[(height, width)] * count for count, height, width in layer._chain.shapes]
         point, wiring = nearest_factors(matrix, (first, second), permutation, perm_in, perm_out)
         layer._rewire(next(chain for chain in layer._chains if chain.wiring.key == wiring.key))
-        layer.set_point(point)
+        layer.set_point(cast(tuple[Tensor, Tensor], point))  # Equal blocks come in one tensor.
         write_by_name(layer, {} if bias is None else {"bias": bias})
         return layer
 
@@ -143,7 +143,8 @@ class GSLinear(ChainLayer):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Return to the start that `init` names. A random one is drawn again."""
-        shapes, like = self._chain.shapes, {"dtype": self.b1.dtype, "device": self.b1.device}
+        shapes = self._chain.shapes
+        like: dict[str, Any] = {"dtype": self.b1.dtype, "device": self.b1.device}
         if self.init == "random":
             # B1 keeps the variance of its input. B2 and the bias are drawn as in `nn.Linear`.
             def uniform(shape: tuple[int, ...], bound: float) -> Tensor:

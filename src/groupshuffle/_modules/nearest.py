@@ -108,8 +108,8 @@ def nearest(
             layer = FittedOrthogonal(n, block_size, group, permutation=inner, **options)
             point, layer.fit = fit_pair(matrix, layer.manifold.layout, group, effort)
         else:
-            options["permutations"] = permutations
-            layer = FittedDeepOrthogonal(n, block_size, count, group, **options)
+            options |= {"block_size": block_size, "permutations": permutations}
+            layer = FittedDeepOrthogonal(n, num_factors=count, group=group, **options)
             point, layer.fit = fit_chain(matrix, layer._chain, group, effort)
         layer.set_point(point)
     if not layer.fit.converged:

@@ -1,9 +1,9 @@
 """The trainable two-factor orthogonal layer."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from groupshuffle._factor.chains.chain import Chain, chain_of
 from groupshuffle._kernels.product import product
@@ -43,6 +43,14 @@ class GSOrthogonal(RotationLayer):
         >>> torch.allclose(layer.inverse(layer(x)), x, atol=1e-5)
         True
     """
+
+    b1: nn.Parameter
+    b2: nn.Parameter
+
+    if TYPE_CHECKING:
+
+        @property
+        def point(self) -> tuple[Tensor, Tensor]: ...
 
     def __init__(
         self,

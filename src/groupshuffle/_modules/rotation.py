@@ -70,7 +70,7 @@ class RotationLayer(ChainLayer, ConstrainedModule):
         """The unique blocks of B_1 to B_m: the parameters themselves when Riemannian."""
         self._notice_casts()
         if not self._bases:
-            own = self._parameters  # A module's `getattr` takes a microsecond.
+            own: Any = self._parameters  # A module's `getattr` takes a microsecond.
             return tuple(
                 [own[name] if name in own else getattr(self, name) for name in self._names]
             )
