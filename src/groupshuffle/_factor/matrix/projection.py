@@ -112,8 +112,8 @@ def listed_shapes(rows: int, columns: int, block_sizes: Any) -> tuple[Shapes, Sh
         height, width = block if is_pair(block) else (block, block)
         return positive_int(height, "a block's size"), positive_int(width, "a block's size")
 
-    lists = [plain(sizes) for sizes in block_sizes] if is_pair(plain(block_sizes)) else [None]
-    if not all(isinstance(sizes, list | tuple) and sizes for sizes in lists):
+    lists = [plain(sizes) for sizes in block_sizes] if is_pair(plain(block_sizes)) else []
+    if not (lists and all(isinstance(sizes, list | tuple) and sizes for sizes in lists)):
         raise ValueError(
             "block_sizes must be two lists, of the blocks of B1 and of B2, such as "
             f"([3, 4], [2, 5]), got {block_sizes!r}; for equal blocks give num_blocks"
