@@ -91,3 +91,29 @@ def test_a_question_names_flags_that_answer_it(capsys, tmp_path):
     assert approx(capsys, *skip, "--row-labels")["matrix"].startswith("4 x 2")
     assert approx(capsys, *skip, "--no-row-labels")["matrix"].startswith("4 x 3")
     assert approx(capsys, *skip, "1")["matrix"].startswith("4 x 2")
+
+
+@pytest.mark.parametrize("fit", ["orthogonal", "general"])
+def test_permutations_are_found_and_saved(fit, capsys):
+    manifold = gs.GSManifold(36, 6, "O")
+    ordered = manifold.dense(manifold.random(REAL))
+    rows, columns = torch.randperm(36), torch.randperm(36)
+    for target, flags, said in (
+        (ordered[rows][:, columns], "--perm-in find --perm-out find", "the columns and the rows"),
+        (ordered[:, columns], "--perm-in find", "order of the columns"),
+        (ordered, "--perm-out find", "no better order"),
+    ):
+        np.save("m.npy", target.numpy())
+        saving = ("--out", "f.safetensors", "--overwrite")
+        report = approx(capsys, "m.npy", "--fit", fit, *flags.split(), *saving)
+        assert float(report["relative error"]) < 1e-12 and report["permutations"].endswith(said)
+        assert_close(gs.GSMatrix.load("f.safetensors").dense(), target)
+
+
+def test_an_orthogonal_fit_takes_blocks_of_unequal_sizes(capsys):
+    manifold = gs.GSManifold(13, 4, "O")
+    np.save("m.npy", manifold.dense(manifold.random(REAL)).numpy())
+    report = approx(capsys, "m.npy", "--block-size", "4")
+    assert float(report["relative error"]) < 1e-12
+    assert report["parameters"].startswith(f"{2 * (16 + 3 * 9)},")
+    assert report["block size"].endswith("then 1 of 4 x 4 and 3 of 3 x 3")

@@ -103,6 +103,11 @@ def index_vector(values: Any, length: int, name: str) -> Tensor:
 
 def check_permutation(sigma: Any, n: int, name: str = "permutation") -> Tensor:
     """`sigma` as a CPU index tensor, or an error that calls it `name`."""
+    if isinstance(sigma, str):
+        raise TypeError(
+            f"{name} must be {n} indices, got {sigma!r}; only nearest and from_dense, which have "
+            "a matrix to search in, take 'find' for perm_in and perm_out"
+        )
     vector = index_vector(sigma, n, name)
     absent = set(range(n)).difference(vector.tolist())
     if absent:

@@ -130,14 +130,14 @@ class ChainLayer(nn.Module):
         """Raise a ValueError for a state that does not fit, before anything has changed."""
         if (stored.version or 1) > self._version:
             raise ValueError("* was saved by a newer groupshuffle; upgrade to load it")
-        if stored.digest is not None and stored.digest not in self._loadable_digests():
+        if stored.digest is not None and stored.digest not in self._loadable_digests(stored):
             raise ValueError(
                 "* was saved by a layer with other block sizes, permutations or sharing"
             )
         for name in self._names:
             stored.check_like(name, getattr(self, name))
 
-    def _loadable_digests(self) -> list[int]:
+    def _loadable_digests(self, stored: Stored) -> list[int]:
         return [self._digest()]
 
     def _make_room_for(self, stored: Stored) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,16 +11,18 @@ from torch import Tensor, nn
 from groupshuffle._factor.chains.chain import Chain
 from groupshuffle._factor.inputs import as_matrix, as_tensor, refuse_func_transforms
 from groupshuffle._factor.matrix.projection import nearest_factors, plan_two_factors
+from groupshuffle._factor.permutations import split_requests
 from groupshuffle._factor.wiring import Wiring
 from groupshuffle._layout import Indices, invert_permutation, positive_int
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._manifold.groups import Device
-from groupshuffle._modules.base import ChainLayer, Stored
+from groupshuffle._modules.base import Stored
+from groupshuffle._modules.open_ends import OpenEndedLayer
 from groupshuffle._modules.starts import starting_blocks
 from groupshuffle._modules.writing import write_by_name
 
 
-class GSLinear(ChainLayer):
+class GSLinear(OpenEndedLayer):
     """y = x W^T + bias with W = P_out · B2 · P · B1 · P_in, in place of `nn.Linear`.
 
     The parameters `b1` and `b2` are unconstrained, so any optimiser trains them. They number
@@ -77,7 +79,7 @@ class GSLinear(ChainLayer):
                 unshuffled = Wiring([before, middle, invert_permutation(middle)])
                 self._chains.append(Chain(unshuffled, (first, second)))
             self._usual_key = plan_two_factors(*sizes[:3], len(middle)).wiring.key
-        self._chain = self._chains[0]
+        self._chain, self._open = self._chains[0], (perm_in is None, perm_out is None)
         self._create("b", dtype, device)
         self.register_parameter(
             "bias", nn.Parameter(self.b2.new_empty(self.out_features)) if bias else None
@@ -93,14 +95,16 @@ class GSLinear(ChainLayer):
         bias: Any = None,
         inner: int | None = None,
         permutation: Indices | None = None,
-        perm_in: Indices | None = None,
-        perm_out: Indices | None = None,
+        perm_in: Indices | Literal["find"] | None = None,
+        perm_out: Indices | Literal["find"] | None = None,
+        seed: int = 0,
     ) -> GSLinear:
         """Return the layer whose W is nearest to `weight`, with the same dtype and device.
 
         Args:
             weight: A matrix of shape (out_features, in_features), or an `nn.Linear`.
             num_blocks: It and the arguments from `inner` on are those of `GSMatrix.from_dense`.
+                Permutations that it finds are part of the layer's state dict.
             bias: A vector to copy. By default that of the `nn.Linear`, and otherwise none.
         """
         if isinstance(weight, nn.Linear):
@@ -111,6 +115,7 @@ class GSLinear(ChainLayer):
         rows, columns = matrix.shape
         if bias is not None and (bias := as_tensor(bias, "bias")).shape != (rows,):
             raise ValueError(f"bias must have shape ({rows},), got {tuple(bias.shape)}")
+        given_in, given_out, _ = split_requests(perm_in, perm_out)
         layer = cls(
             columns,
             rows,
@@ -120,12 +125,14 @@ class GSLinear(ChainLayer):
             num_blocks=num_blocks,
             inner=inner,
             permutation=permutation,
-            perm_in=perm_in,
-            perm_out=perm_out,
+            perm_in=given_in,
+            perm_out=given_out,
         ).to_empty(device=weight.device)
         first, second = [[(height, width)] * count for count, height, width in layer._chain.shapes]
-        point, wiring = nearest_factors(matrix, (first, second), permutation, perm_in, perm_out)
-        layer._rewire(next(chain for chain in layer._chains if chain.wiring.key == wiring.key))
+        point, wiring = nearest_factors(
+            matrix, (first, second), permutation, perm_in, perm_out, seed
+        )
+        layer._rewire(Chain(wiring, layer._chain.shapes))
         layer.set_point(cast(tuple[Tensor, Tensor], point))  # Equal blocks come in one tensor.
         write_by_name(layer, {} if bias is None else {"bias": bias})
         return layer
@@ -168,25 +175,25 @@ class GSLinear(ChainLayer):
             f"bias={self.bias is not None}, num_blocks={(k1, k2)}, inner={k1 * height}"
         )
 
-    def _rewire(self, chain: Chain) -> None:
-        self._chain = chain
-        self.checksum = self._checksum(self.b1.device)
+    def _as_built(self) -> list[Chain]:
+        return self._chains
+
+    def _with_ends(self, perm_in: Tensor | None, perm_out: Tensor | None) -> Chain:
+        before, middle, after = self._chains[0].wiring.permutations
+        before = before if perm_in is None else perm_in
+        after = after if perm_out is None else perm_out
+        return Chain(Wiring([before, middle, after]), self._chain.shapes)
+
+    def _structure(self) -> Chain:
+        return self._chain
+
+    def _set_structure(self, structure: Chain) -> None:
+        self._chain = structure
 
     def _is_usual(self) -> bool:
         return self._chain.wiring.key == self._usual_key
-
-    def _loadable_digests(self) -> list[int]:
-        return [chain.digest for chain in self._chains]
 
     def _check_stored(self, stored: Stored) -> None:
         super()._check_stored(stored)
         if self.bias is not None:
             stored.check_like("bias", self.bias)
-
-    def _make_room_for(self, stored: Stored) -> None:
-        if stored.has("b2"):
-            saved = next((c for c in self._chains if c.digest == stored.digest), self._chains[0])
-            if stored.digest is None and not saved.is_wired_like(self._chain):
-                stored.warn_if_undated("checksum", "P_out is taken to be the identity")
-            self._rewire(saved)
-        super()._make_room_for(stored)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
 from groupshuffle._factor.approximation import Effort, Fit, fit_chain, fit_pair
 from groupshuffle._factor.inputs import as_matrix, refuse_func_transforms
+from groupshuffle._factor.permutations import Sides, find_permutations, split_requests
 from groupshuffle._kernels.precision import full_precision
 from groupshuffle._layout import BlockSize, Indices, Share, positive_int
 from groupshuffle._modules.deep import GSDeepOrthogonal
@@ -35,8 +36,8 @@ def nearest(
     group: str = "O",
     share: Share = None,
     permutation: Indices | None = None,
-    perm_in: Indices | None = None,
-    perm_out: Indices | None = None,
+    perm_in: Indices | Literal["find"] | None = None,
+    perm_out: Indices | Literal["find"] | None = None,
     retraction: str = "cayley",
     *,
     num_factors: int | None = None,
@@ -61,6 +62,8 @@ def nearest(
     Args:
         target: A square tensor or NumPy array.
         block_size: It and the arguments up to `retraction` are those of `GSManifold`.
+        perm_in: It and `perm_out` may also be "find", with two factors: the order of the target's
+            columns, or rows, is then searched for. The fit is never worse than without the search.
         num_factors: By default two, unless `block_size` or `permutations` lists another number.
             `block_size` and `share` are then those of `GSDeepOrthogonal`.
         permutations: P_1 to P_(m-1), in place of `permutation`.
@@ -68,7 +71,7 @@ def nearest(
             4, or 16 up to n = 256 and for two factors with sharing, where they differ more.
         tolerance: Stop once the gradient's norm is at most this fraction of the residual's.
         max_iterations: The budget for all starts together. A start under way is completed.
-        seed: Fixes the starts; torch's global generator is not used.
+        seed: Fixes the starts and that search; torch's global generator is not used.
 
     Examples:
         >>> import torch, groupshuffle as gs
@@ -91,6 +94,9 @@ def nearest(
         raise ValueError("give permutation or permutations, not both")
     permutations = permutations if permutation is None else [permutation]
     count = _factor_count(num_factors, block_size, permutations)
+    perm_in, perm_out, sides = split_requests(perm_in, perm_out)
+    if any(sides) and count != 2:
+        raise ValueError(f"permutations can be found for two factors only, not for {count}")
     # Blocks are made outside inference mode, so that the layer can be trained afterwards.
     with torch.inference_mode(False), torch.no_grad(), full_precision(matrix.device):
         options: dict[str, Any] = {
@@ -106,7 +112,10 @@ def nearest(
         if count == 2:
             inner = None if permutations is None else permutations[0]
             layer = FittedOrthogonal(n, block_size, group, permutation=inner, **options)
-            point, layer.fit = fit_pair(matrix, layer.manifold.layout, group, effort)
+            if any(sides):
+                point, layer.fit = _fit_in_found_order(matrix, layer, sides, effort)
+            else:
+                point, layer.fit = fit_pair(matrix, layer.manifold.layout, group, effort)
         else:
             options |= {"block_size": block_size, "permutations": permutations}
             layer = FittedDeepOrthogonal(n, num_factors=count, group=group, **options)
@@ -120,6 +129,32 @@ def nearest(
             stacklevel=2,
         )
     return layer
+
+
+def _fit_in_found_order(
+    matrix: torch.Tensor, layer: GSOrthogonal, sides: Sides, effort: Effort
+) -> tuple[Any, Fit]:
+    """Give the layer the permutations that a search finds, unless its own fit no worse."""
+    own = layer.manifold.layout
+    first, second = ([(size, size) for size in sizes] for sizes in own.sizes)
+    found = find_permutations(
+        matrix,
+        (first, second),
+        (own.perm_in, own.permutation, own.perm_out),
+        sides,
+        effort.seed,
+        ties=own.key.share,
+        special=layer.group in ("SO", "SU"),
+    )
+    layout = layer._with_ends(found.perm_in, found.perm_out)
+    point, fit = fit_pair(matrix, layout, layer.group, effort)
+    # Orthogonal blocks do no better than free ones, which mostly spares the second fit.
+    if layout != own and fit.relative_error >= found.error_before:
+        plain = fit_pair(matrix, own, layer.group, effort)
+        if plain[1].relative_error <= fit.relative_error:
+            return plain
+    layer._rewire(layout)
+    return point, fit
 
 
 def _factor_count(num_factors: int | None, block_size: Any, permutations: Any) -> int:

@@ -7,16 +7,17 @@ from torch import Tensor, nn
 
 from groupshuffle._factor.chains.chain import Chain, chain_of
 from groupshuffle._kernels.product import product
-from groupshuffle._layout import BlockSize, Indices, Share
+from groupshuffle._layout import BlockSize, Indices, Layout, Share, make_layout
 from groupshuffle._layout.padding import Padding
 from groupshuffle._manifold.geometry import FactorGeometry
 from groupshuffle._manifold.groups import Device
 from groupshuffle._manifold.manifold import GSManifold
 from groupshuffle._modules.constrained import Constraint
+from groupshuffle._modules.open_ends import OpenEndedLayer
 from groupshuffle._modules.rotation import RotationLayer
 
 
-class GSOrthogonal(RotationLayer):
+class GSOrthogonal(OpenEndedLayer, RotationLayer):
     """y = A x on the last axis, with A = P_out · B2 · P · B1 · P_in orthogonal or unitary.
 
     The blocks stay in single precision or better whatever the module is cast to, and the output
@@ -75,6 +76,7 @@ class GSOrthogonal(RotationLayer):
         )
         self.n, self.block_size = self.manifold.n, self.manifold.block_size
         self.group, self.retraction = group, retraction
+        self._open = (perm_in is None, perm_out is None)
         self._create_blocks(parametrization, dtype, device)
 
     def forward(self, x: Tensor, scale: Tensor | None = None, bias: Tensor | None = None) -> Tensor:
@@ -118,6 +120,23 @@ class GSOrthogonal(RotationLayer):
             if len(alone) < 2:
                 return alone
         return [Constraint(self.manifold._geometry, (self.b1, self.b2))]
+
+    def _as_built(self) -> list[Layout]:
+        return [self._with_ends(None, None)]
+
+    def _with_ends(self, perm_in: Tensor | None, perm_out: Tensor | None) -> Layout:
+        key = self.manifold.layout.key
+        before = perm_in if self._open[0] else key.perm_in
+        after = perm_out if self._open[1] else key.perm_out
+        return make_layout(key.n, key.block_size, key.share, key.permutation, before, after)
+
+    def _structure(self) -> Layout:
+        return self.manifold.layout
+
+    def _set_structure(self, structure: Layout) -> None:
+        n, block_size, *rest = structure.key
+        arguments = [n, block_size, self.group, *rest, self.retraction]
+        self.manifold = GSManifold(*arguments)
 
     def _digest(self) -> int:
         return self.manifold.layout.digest

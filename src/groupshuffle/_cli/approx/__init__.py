@@ -12,6 +12,7 @@ from groupshuffle._extras import require
 HELP = "Approximate the matrix in a file of arrays, a table or JSON by a GS matrix."
 
 SLOW_SIZE = 2048
+MAX_SEARCHED = 2**15
 
 _log = logging.getLogger(__name__)
 
@@ -38,6 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="WIDTH",
         help="between the factors of a general fit (default: the matrix's smaller side)",
     )
+    add("--perm-in", choices=("find",), help="search for the best order of the columns")
+    add("--perm-out", choices=("find",), help="search for the best order of the rows")
+    add("--seed", type=options.whole_number, default=0, help="fixes the searches (default: 0)")
     add("--out", type=Path, metavar="FILE", help="save the factors, for GSMatrix.load")
     add("--plot", type=Path, metavar="FILE", help="draw the matrix, the fit and their difference")
     options.add_overwrite_argument(parser)
@@ -83,16 +87,25 @@ def run(args: argparse.Namespace) -> None:
     if kind == "orthogonal" and rows > SLOW_SIZE:
         _log.info("an orthogonal fit of this size can take minutes")
 
+    search = fitting.Search(args.perm_in, args.perm_out, args.seed)
+    if search.is_wanted and max(rows, columns) > MAX_SEARCHED:
+        raise ValueError(
+            f"--perm-in and --perm-out take up to {MAX_SEARCHED:,} rows and columns, "
+            f"and {args.file} is {rows} x {columns}"
+        )
+    if max(rows, columns) > SLOW_SIZE and search.is_wanted:
+        _log.info("a search for permutations of this size can take minutes")
+
     began = time.perf_counter()
     if kind == "orthogonal":
         group = args.group or ("U" if matrix.is_complex() else "O")
-        result = fitting.fit_orthogonal(matrix, sizes, group, args.share)
+        result = fitting.fit_orthogonal(matrix, sizes, group, args.share, search)
         kind += f" (group {group}{f', sharing {args.share}' if args.share else ''})"
     else:
-        result = fitting.fit_general(matrix, sizes, args.inner)
+        result = fitting.fit_general(matrix, sizes, args.inner, search)
     seconds = time.perf_counter() - began
 
-    blocks = (f"{len(b)} of {b.shape[1]} x {b.shape[2]}" for b in result.matrix.factors)
+    blocks = map(fitting.describe_blocks, result.matrix.factors)
     report = {
         "matrix": f"{rows} x {columns}, {str(matrix.dtype).removeprefix('torch.')}",
         "fit": f"{kind}{reason}; {result.outcome}",
@@ -101,6 +114,8 @@ def run(args: argparse.Namespace) -> None:
         "parameters": f"{result.parameters:,}, {result.parameters / matrix.numel():.1%} of dense",
         "time": f"{seconds:.2f} s",
     }
+    if search.is_wanted:
+        report["permutations"] = fitting.describe_permutations(result.matrix)
     for name, value in report.items():
         print(f"{name:<16}{value}")
     if args.out:

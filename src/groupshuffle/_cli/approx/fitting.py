@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from groupshuffle._factor import GSMatrix
 from groupshuffle._factor.inputs import norm, widened
+from groupshuffle._factor.matrix.blocks import Factor, block_shapes
 from groupshuffle._layout import divisors, invert_permutation
 from groupshuffle._modules.nearest import nearest
 
@@ -18,6 +20,18 @@ class Approximation(NamedTuple):
     relative_error: float
     parameters: int
     outcome: str
+
+
+class Search(NamedTuple):
+    """The keywords of `nearest` and `from_dense` that ask for permutations to be found."""
+
+    perm_in: str | None
+    perm_out: str | None
+    seed: int
+
+    @property
+    def is_wanted(self) -> bool:
+        return bool(self.perm_in or self.perm_out)
 
 
 def is_orthogonal(matrix: Tensor) -> bool:
@@ -41,20 +55,22 @@ def choose_block_sizes(rows: int, columns: int) -> tuple[int, int]:
 
 
 def fit_orthogonal(
-    matrix: Tensor, block_size: tuple[int, int], group: str, share: str | None
+    matrix: Tensor, block_size: tuple[int, int], group: str, share: str | None, search: Search
 ) -> Approximation:
-    layer = nearest(matrix, block_size, group, share)
+    layer = nearest(matrix, block_size, group, share, **search._asdict())
     fit = layer.fit
     return Approximation(
         GSMatrix.from_layer(layer),
         fit.relative_error,
-        sum(blocks.numel() for blocks in layer.point),
+        sum(rows * columns for i in (0, 1) for rows, columns in layer._chain.block_shapes(i)),
         f"{'converged' if fit.converged else 'did NOT converge'} in {fit.iterations} iterations",
     )
 
 
-def fit_general(matrix: Tensor, block_size: tuple[int, int], inner: int | None) -> Approximation:
-    """Project, with the outputs in order and, where it exists, as P^T leaves them."""
+def fit_general(
+    matrix: Tensor, block_size: tuple[int, int], inner: int | None, search: Search
+) -> Approximation:
+    """Project, with the outputs in order and, where it exists, as P^T leaves them, or as found."""
     rows, columns = matrix.shape
     for b, size, side in zip(block_size, (columns, rows), ("columns", "rows"), strict=True):
         if size % b:
@@ -69,7 +85,24 @@ def fit_general(matrix: Tensor, block_size: tuple[int, int], inner: int | None) 
     if len(shuffle) == rows:
         unshuffle = invert_permutation(shuffle)
         fits.append(GSMatrix.from_dense(matrix, num_blocks, inner=inner, perm_out=unshuffle))
+    if search.is_wanted:
+        fits.append(GSMatrix.from_dense(matrix, num_blocks, inner=inner, **search._asdict()))
     errors = [norm(widened(fit.dense() - matrix)) for fit in fits]
     best = fits[errors.index(min(errors))]
     error = min(errors) / (norm(widened(matrix)) or 1.0)
     return Approximation(best, error, best.num_parameters, "the optimum for this layout, by SVD")
+
+
+def describe_blocks(factor: Factor) -> str:
+    counts = Counter(block_shapes(factor))
+    return " and ".join(
+        f"{count} of {rows} x {columns}" for (rows, columns), count in counts.items()
+    )
+
+
+def describe_permutations(fit: GSMatrix) -> str:
+    """Say which sides a search has reordered."""
+    inputs, outputs = fit.perm_in.tolist(), fit.perm_out.tolist()
+    usual = sorted(outputs), invert_permutation(fit.permutations[0]).tolist()
+    moved = ["the columns"] * (inputs != sorted(inputs)) + ["the rows"] * (outputs not in usual)
+    return f"found a better order of {' and '.join(moved)}" if moved else "found no better order"

@@ -96,6 +96,7 @@ class GSMatrix:
         permutation: Any = None,
         perm_in: Any = None,
         perm_out: Any = None,
+        seed: int = 0,
     ) -> GSMatrix:
         """Return the P_out B2 P B1 P_in nearest to a matrix in the Frobenius norm.
 
@@ -113,9 +114,11 @@ class GSMatrix:
             block_sizes: In place of `num_blocks` and `inner`, a list for B1 and one for B2, with
                 each block's size or its (rows, columns).
             permutation: P, by default the perfect shuffle.
-            perm_in: P_in, by default the identity.
+            perm_in: P_in, by default the identity. "find" searches for a better one.
             perm_out: P_out, by default the identity. If no permutation is given and P^T at least
-                halves the squared error, as for a matrix near the identity, it is P^T.
+                halves the squared error, as for a matrix near the identity, it is P^T. "find"
+                searches for a better one.
+            seed: Fixes that search; torch's global generator is not used.
         """
         given = as_tensor(matrix, "matrix")
         refuse_func_transforms("GSMatrix.from_dense", [given])
@@ -128,7 +131,7 @@ class GSMatrix:
         else:
             raise ValueError("block_sizes fixes num_blocks and inner, so leave those out")
         with full_precision(matrix.device):
-            factors, wiring = nearest_factors(matrix, shapes, permutation, perm_in, perm_out)
+            factors, wiring = nearest_factors(matrix, shapes, permutation, perm_in, perm_out, seed)
         return cls._from_wiring(factors, wiring)._refusing("GSMatrix.from_dense", [given])
 
     @classmethod

@@ -11,6 +11,7 @@ from torch import Tensor
 from groupshuffle._factor.cells import CellGroup, split_into_cells
 from groupshuffle._factor.inputs import norm
 from groupshuffle._factor.matrix.blocks import Factor, Shapes, cut_from_rows, each, tensors_of
+from groupshuffle._factor.permutations import find_permutations, split_requests
 from groupshuffle._factor.wiring import Wiring
 from groupshuffle._kernels.blocks import frobenius
 from groupshuffle._layout import divisors, perfect_shuffle, positive_int
@@ -129,9 +130,34 @@ def listed_shapes(rows: int, columns: int, block_sizes: Any) -> tuple[Shapes, Sh
 
 
 def nearest_factors(
+    matrix: Tensor,
+    shapes: tuple[Shapes, Shapes],
+    permutation: Any,
+    perm_in: Any,
+    perm_out: Any,
+    seed: int = 0,
+) -> tuple[tuple[Factor, Factor], Wiring]:
+    """Fill in the default permutations, search for those that are "find", and project."""
+    perm_in, perm_out, sides = split_requests(perm_in, perm_out)
+    factors, wiring = _without_search(matrix, shapes, permutation, perm_in, perm_out)
+    if not any(sides):
+        return factors, wiring
+    before, middle, after = wiring.permutations
+    afters = [after]
+    if permutation is None and perm_out is None and not sides.outputs and len(middle) == len(after):
+        # Which default P_out suits shows only once the columns are in order.
+        unshuffle = middle.argsort()
+        afters.append(after.sort().values if torch.equal(after, unshuffle) else unshuffle)
+    tries = (find_permutations(matrix, shapes, (before, middle, p), sides, seed) for p in afters)
+    found = min(tries, key=lambda result: result.error)
+    widths = [len(before), len(middle), len(after)]
+    wiring = Wiring.checked(widths, [middle], found.perm_in, found.perm_out)
+    return _project(matrix, shapes, wiring), wiring
+
+
+def _without_search(
     matrix: Tensor, shapes: tuple[Shapes, Shapes], permutation: Any, perm_in: Any, perm_out: Any
 ) -> tuple[tuple[Factor, Factor], Wiring]:
-    """Fill in the default permutations, and project."""
     rows, columns = matrix.shape
     heights = [height for height, _ in shapes[0]]
     widths = [columns, sum(heights), rows]

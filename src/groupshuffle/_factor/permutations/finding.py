@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -63,7 +64,8 @@ def find_permutations(
         special: Whether all blocks are to have determinant 1.
     """
     cpu = torch.device("cpu")
-    with cpu, torch.inference_mode(False), torch.no_grad(), full_precision(cpu):
+    on_cpu = nullcontext() if torch.get_default_device() == cpu else cpu  # it slows every operator
+    with on_cpu, torch.inference_mode(False), torch.no_grad(), full_precision(cpu):
         perm_in, permutation, perm_out = (sigma.cpu() for sigma in permutations)
         rounding = 8 * torch.finfo(matrix.dtype).eps
         matrix = widened(matrix.cpu()).resolve_conj()

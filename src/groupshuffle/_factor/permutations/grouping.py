@@ -29,6 +29,9 @@ from groupshuffle._factor.permutations.grid import (
 EXACT = 1e-5  # a relative error that single precision cannot tell from none
 ROUNDS = 12
 PROGRESS = 0.998  # a round that leaves more than this share of the error has stalled
+# The share of the mean energy below which a direction is not trusted: one for noisy matrices, and
+# one for exact ones with small blocks, where weak cells decide. Starts take them in turns.
+DAMPINGS = (2e-2, 1e-4)
 SAMPLE = 1024  # columns that each is compared with, unless the groups are many
 
 
@@ -49,10 +52,12 @@ def group_both(matrix: Tensor, grid: Grid, generator: torch.Generator) -> Groups
         return group_both(matrix.T, grid.T, generator).T
     balanced, best = _balanced(matrix), None
     for start in range(16 if matrix.numel() <= 2**16 else 8 if matrix.numel() <= 2**20 else 4):
-        oriented, layout = (balanced.T, grid.T) if start % 4 >= 2 else (balanced, grid)
+        turned = start % 4 >= 2
+        oriented, layout = (balanced.T, grid.T) if turned else (balanced, grid)
         begin = _from_a_pivot if start % 2 else _from_magnitudes
-        found = _alternate(oriented, layout, *begin(oriented, layout, generator), generator)
-        found = _polish(matrix, grid, found.T if start % 4 >= 2 else found, move_rows=True)
+        groups = Groups(math.inf, *begin(oriented, layout, generator))
+        found = _alternate(oriented, layout, groups, generator, DAMPINGS[start % 3 > 0])
+        found = _polish(matrix, grid, found.T if turned else found, move_rows=True)
         # Two starts do not meet in the same groups by chance.
         if found.error < EXACT or (best and _same(found, best)):
             return found
@@ -64,8 +69,8 @@ def group_both(matrix: Tensor, grid: Grid, generator: torch.Generator) -> Groups
 def group_columns(matrix: Tensor, grid: Grid, rows: Tensor, generator: torch.Generator) -> Groups:
     """The best groups of columns for given groups of rows, for a matrix of norm 1."""
     balanced, tries = _balanced(matrix), []
-    for _ in range(4):
-        columns = _by_direction(strips(balanced, rows), grid.widths, generator)
+    for damping in 2 * DAMPINGS:
+        columns = _by_direction(strips(balanced, rows), grid.widths, generator, damping)
         tries.append(_polish(matrix, grid, Groups(math.inf, rows, columns), move_rows=False))
         if tries[-1].error < EXACT or any(_same(tries[-1], other) for other in tries[:-1]):
             break
@@ -120,25 +125,26 @@ def _from_a_pivot(matrix: Tensor, grid: Grid, generator: torch.Generator) -> tup
 
 
 def _alternate(
-    matrix: Tensor, grid: Grid, rows: Tensor, columns: Tensor, generator: torch.Generator
+    matrix: Tensor, grid: Grid, best: Groups, generator: torch.Generator, damping: float
 ) -> Groups:
-    best = Groups(math.inf, rows, columns)
+    _, rows, columns = best
     for _ in range(ROUNDS):
         values = torch.linalg.svdvals(cells(matrix, rows, columns))
         current = Groups(leftover(values, free_ranks(values, grid)), rows, columns)
         if current.error < EXACT or current.error > PROGRESS * best.error:
             return min(best, current, key=_error)
         best = current
-        columns = _by_direction(strips(matrix, rows), grid.widths, generator)
-        rows = _by_direction(strips(matrix.T, columns), grid.heights, generator)
+        columns = _by_direction(strips(matrix, rows), grid.widths, generator, damping)
+        rows = _by_direction(strips(matrix.T, columns), grid.heights, generator, damping)
     return best
 
 
-def _by_direction(parts: Tensor, sizes: Tensor, generator: torch.Generator) -> Tensor:
+def _by_direction(
+    parts: Tensor, sizes: Tensor, generator: torch.Generator, damping: float = DAMPINGS[0]
+) -> Tensor:
     """Cluster columns by their squared cosines, summed over the strips."""
     energies = squares(parts).sum(1, keepdim=True)
-    # The direction of a part that is nearly zero is noise.
-    parts = parts * (energies + 0.02 * energies.mean() + 1e-30).rsqrt()
+    parts = parts * (energies + damping * energies.mean() + 1e-30).rsqrt()
     sample = _sample(parts.shape[2], sizes, generator)
     affinity = energies.new_zeros(parts.shape[2], len(sample))
     for part in parts:
@@ -161,7 +167,7 @@ def _cluster(affinity: Tensor, sample: Tensor, sizes: Tensor, generator: torch.G
 def _polish(matrix: Tensor, grid: Grid, groups: Groups, move_rows: bool) -> Groups:
     """Move columns, and in turn rows, to the groups whose cells' subspaces hold most of them."""
     _, rows, columns = groups
-    best = Groups(math.inf, rows, columns)
+    best = groups._replace(error=math.inf)
     for _ in range(ROUNDS):
         error, moved = _reassign(matrix, grid, rows, columns)
         if error < EXACT or error > PROGRESS * best.error:

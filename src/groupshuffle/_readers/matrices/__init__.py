@@ -82,7 +82,7 @@ def _read(request: Request) -> Tensor:
     data = to_utf8(path, data, request.dialect.encoding)
     if is_web_page(data):
         raise ValueError(f"{path} is {WEB_PAGE}")
-    if nested.is_json(data):
+    if nested.is_json(data) or (".json" in path.suffixes and b"[" in data):
         return as_tensor(nested.read_json(request, data), str(path))
     request.refuse_name()
     if re.match(rb"\s*%%?MatrixMarket", data, re.IGNORECASE):

@@ -105,9 +105,10 @@ def read_cells(
     decimal = request.dialect.decimal
     if decimal is None and commas:
         decimal = _decimal_mark(request, itertools.islice(_filled(source()), start, None), kept)
-    parser = _Parser(request, kept, range(margin, width), decimal or ".", body[0].line, unit)
-    values = parser.parse(itertools.chain(body, rest))
     open_row = names is None and request.dialect.header is None
+    doubtful_line = body[0].line if open_row else None
+    parser = _Parser(request, kept, range(margin, width), decimal or ".", doubtful_line, unit)
+    values = parser.parse(itertools.chain(body, rest))
     kept_names = [names[place] for place in kept] if names else None
     return settle_numeric_labels(request, values, kept_names, open_row, open_column)
 
@@ -224,7 +225,7 @@ class _Parser(NamedTuple):
     kept: list[int]
     table: range  # the places of the table's columns
     decimal: str
-    first_line: int
+    doubtful_line: int | None  # one that may be a header
     unit: str
 
     def parse(self, rows: Iterable[Row]) -> np.ndarray:
@@ -280,6 +281,6 @@ class _Parser(NamedTuple):
         )
 
     def _error(self, row: Row, problem: str, fix: str) -> ValueError:
-        if row.line == self.first_line and self.request.dialect.header is None:
+        if row.line == self.doubtful_line:
             fix += "; pass --header if this line names the columns"
         return ValueError(f"{self.request.path}, {self.unit} {row.line}: {problem}{fix}")

@@ -106,6 +106,9 @@ def settle_numeric_labels(
                 f"{request.path}: {shown} was read as data, but may label the {labelled}; "
                 f"pass {flags} to say which"
             )
+    for side, lines in (("row", matrix[:, :256]), ("column", matrix[:256].T)):
+        if _ends_in_totals(lines):
+            _log.warning(f"{request.path}: the last {side} was read as data, but sums the others")
     if labels and names:
         _log.warning(
             f"{request.path}: read as data, though named like labels: "
@@ -134,6 +137,13 @@ def _doubt(matrix: np.ndarray, named: bool = False) -> _Doubt:
     if ordered and count >= 3 and _even(line) and _even(others).mean() < 0.5:
         return _Doubt.STRONG if count > 3 else _Doubt.SOME
     return _Doubt.SOME if ordered and count >= 8 and _ordered(others).mean() < 0.5 else _Doubt.NONE
+
+
+def _ends_in_totals(matrix: np.ndarray) -> bool:
+    if len(matrix) < 4 or not matrix[-1].all():
+        return False
+    with np.errstate(all="ignore"):
+        return bool(np.allclose(matrix[:-1].sum(0), matrix[-1], rtol=1e-3, atol=0))
 
 
 def _may_label(column: np.ndarray) -> bool:
