@@ -22,9 +22,10 @@ CASES = [
     *(("Gaussian", b1 * b2, (b1, b2), 0) for b1, b2 in [(8, 8), (8, 32), (32, 32)]),
     *(("orthogonal", b * b, (b, b), noise) for noise in (0.01, 0.1) for b in (8, 16, 32)),
     ("Gaussian", 256, (8, 32), 0.1),
-    *(("orthogonal", n, (b, b), 0) for n, b in [(256, 32), (256, 8), (96, 12), (96, 8), (64, 2)]),
+    *(("orthogonal", n, (b, b), 0) for n, b in [(256, 32), (256, 8), (96, 12), (96, 8), (36, 3)]),
+    ("orthogonal", 16, (2, 2), 0),
     *((kind, b * b, (b, b), 0) for kind in ("DFT", "Hadamard") for b in (8, 16)),
-    ("no structure", 256, (16, 16), 0),
+    ("no structure", 1024, (32, 32), 0),
 ]
 
 
@@ -83,13 +84,12 @@ def measure(kind, n, sizes, noise, seeds):
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks.permutations", description=__doc__)
     parser.add_argument("--seeds", type=int, default=20, help="targets in each row")
-    parser.add_argument("--large-seeds", type=int, default=20, help="the same, at n = 1024")
     options = parser.parse_args()
     torch.set_num_threads(1)
     print("| Target | n | b1, b2 | Recovered | Worst error | No search | Seconds: median, most |")
     print("|---" * 7 + "|")
     for kind, n, sizes, noise in CASES:
-        seeds = options.large_seeds if n >= 1024 else options.seeds
+        seeds = 1 if kind == "no structure" else options.seeds  # there only for its time
         print(f"| {' | '.join(measure(kind, n, sizes, noise, seeds))} |", flush=True)
 
 

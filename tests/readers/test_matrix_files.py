@@ -20,8 +20,8 @@ import scipy.sparse
 from pyarrow import feather, parquet
 
 from groupshuffle._readers import matrices
+from groupshuffle._readers.delimited import Dialect
 from groupshuffle._readers.matrices import Request, read_matrix, request, tables
-from groupshuffle._readers.tables import Dialect
 
 MATRIX = [[1.5, -2.0, 0.25], [4.0, 5e-3, -6.0]]
 WIDE = np.random.default_rng(0).normal(size=(5, 6)).round(3)
@@ -203,6 +203,7 @@ def test_options_and_declarations_settle_the_reading(text, options, expected):
         ("1;2\n" * 3000 + "1,234;2", "line 3001: the comma"),
         (",1,2\n" * 3000 + "3,1,2", "line 3001: 3 entries"),
         ("# Created by Octave\n# type: matrix\n1 2\n# type: matrix\n3 4", "Octave"),
+        ('[[1.234, "2,5"], [3, 4]]', "row 1: entry 1"),
         ("[[1, 2], [3]]", "row 2: 1 entries"),
         ("[[1, 9], [3, null]]", "row 2: entry 2 is 'null'"),
         ("[[[1], [2]]]", "only (1, 2, 1)"),

@@ -5,6 +5,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import IO, Any
 
 from groupshuffle._extras import require
@@ -21,12 +22,7 @@ _ROW_NUMBER = re.compile(rb'row r="(\d{1,10})"')
 
 
 def read_workbook(path: str, data: bytes, part: str | None, request: Request) -> Table:
-    calamine = require("python_calamine", extra="finetune")
-    try:
-        _check_archive(path, data)
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        visible = calamine.SheetVisibleEnum.Visible
-        names = [s.name for s in book.sheets_metadata if s.visible == visible or s.name == part]
+    with open_workbook(path, data, part, extra="finetune") as (book, names):
         tops = {name: _top(book.get_sheet_by_name(name)) for name in names if len(names) > 1}
         names = [name for name in names if tops.get(name, True)]
         if not names:
@@ -35,6 +31,22 @@ def read_workbook(path: str, data: bytes, part: str | None, request: Request) ->
         headed = [name for name in tops if any(count_names(r, known) > 1 for r in tops[name])]
         sheet = book.get_sheet_by_name(choose_part(path, names, part, request.split, headed))
         return read_records(path, _records(sheet), request, "row")
+
+
+@contextmanager
+def open_workbook(
+    path: str, data: bytes, wanted: str | None, extra: str
+) -> Iterator[tuple[Any, list[str]]]:
+    """Give the workbook and the names of its sheets, of which only `wanted` may be hidden."""
+    calamine = require("python_calamine", extra=extra)
+    try:
+        _check_archive(path, data)
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        visible = calamine.SheetVisibleEnum.Visible
+        yield (
+            book,
+            [s.name for s in book.sheets_metadata if s.visible == visible or s.name == wanted],
+        )
     except BaseException as error:
         damaged = calamine.CalamineError | zipfile.BadZipFile | zlib.error | EOFError | RuntimeError
         # A panic in Rust is no Exception, and its class cannot be imported.

@@ -16,7 +16,7 @@ from torch import Tensor
 from groupshuffle._extras import require
 from groupshuffle._factor.inputs import as_tensor
 from groupshuffle._readers.matrices.request import MAX_BINARY_BYTES, MAX_TEXT_BYTES, Request
-from groupshuffle._readers.text import WEB_PAGE, is_web_page, read_bytes, to_utf8
+from groupshuffle._readers.text import WEB_PAGE, is_office_file, is_web_page, read_bytes, to_utf8
 
 __all__ = ["Request", "read_matrix"]
 
@@ -61,7 +61,7 @@ def read_matrix(request: Request) -> Tensor:
 
 
 def _read(request: Request) -> Tensor:
-    from groupshuffle._readers.matrices import arrays, nested, text
+    from groupshuffle._readers.matrices import arrays, nested, tables, text
 
     path = request.path
     suffixes = _BINARY_SUFFIXES.intersection(suffix.lower() for suffix in path.suffixes[-2:])
@@ -79,9 +79,9 @@ def _read(request: Request) -> Tensor:
     # MATLAB's `save -ascii` writes text under the name .mat.
     if path.suffix.lower() in suffixes - {".mat"} or len(data) > MAX_TEXT_BYTES:
         raise ValueError(f"{path} is damaged, or is not a {min(suffixes)} file")
+    if is_office_file(data):
+        return as_tensor(tables.read_workbook(request, data), str(path))
     data = to_utf8(path, data, request.dialect.encoding)
-    if is_web_page(data):
-        raise ValueError(f"{path} is {WEB_PAGE}")
     if nested.is_json(data) or (".json" in path.suffixes and b"[" in data):
         return as_tensor(nested.read_json(request, data), str(path))
     request.refuse_name()

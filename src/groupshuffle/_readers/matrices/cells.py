@@ -9,7 +9,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,22 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     named: bool = False  # whether the first cell is a whole number in quotes, and the last is bare
+
+
+def spelled_rows(rows: Iterable[Iterable[Any]]) -> Iterator[Row]:
+    """The rows of a format whose cells have types."""
+    return (Row(number, list(map(_spelled, row))) for number, row in enumerate(rows, 1))
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, float) and not value.is_integer():
+        text = repr(value)
+        return text + "0" * (text[-4:-3] == "." and "e" not in text)  # 1.234 could be thousands
+    if isinstance(value, int | float):
+        return str(int(value))
+    if isinstance(value, list | dict):
+        return "#nested"
+    return "null" if value is None else str(value).strip()
 
 
 def read_cells(
@@ -131,8 +147,8 @@ def _count_headings(request: Request, rows: list[Row], width: int, unit: str) ->
     start = 0
     while start < len(rows) and _is_heading(cells := rows[start].cells, width):
         # Right under a header, a row with numbers is data however many words it has.
-        under_header = start and len(rows[start - 1].cells) >= width <= len(cells) + 1
-        if under_header and len(cells) > 2 and any(map(_is_data, cells)):
+        under_header = start and len(rows[start - 1].cells) >= width > 2
+        if under_header and abs(len(cells) - width) == 1 and any(map(_is_data, cells)):
             break
         start += 1
     if start == len(rows) or any(_is_header(row.cells, width) for row in rows[:start][-2:]):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from groupshuffle._readers.matrices.cells import Row, read_cells
+from groupshuffle._readers.matrices.cells import read_cells, spelled_rows
 from groupshuffle._readers.matrices.request import Request
 
 MAX_CONTAINERS = 2**22  # lists and objects, each of which costs Python some 100 bytes
@@ -52,11 +52,7 @@ def read_json(request: Request, data: bytes) -> np.ndarray:
     if not (names or flags) and all({*map(type, row)} <= {int, float, bool} for row in table):
         with request.parsing("matrix of finite numbers"):
             return np.array(table, dtype=float)
-
-    def rows() -> Iterator[Row]:
-        return (Row(number, list(map(_cell, row))) for number, row in enumerate(table, 1))
-
-    return read_cells(request, rows, names, unit="row")
+    return read_cells(request, lambda: spelled_rows(table), names, unit="row")
 
 
 def _parse(request: Request, data: bytes) -> Any:
@@ -137,11 +133,3 @@ def _rows_of(request: Request, table: dict[str, Any]) -> list[dict[str, Any]]:
     if any(part.keys() != parts[0].keys() for part in parts):
         raise ValueError(f"{request.path}: the columns do not all have the same rows")
     return [{name: part[key] for name, part in table.items()} for key in parts[0]]
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, list | dict):
-        return "#nested"
-    return (
-        "null" if value is None else str(int(value) if isinstance(value, bool) else value).strip()
-    )

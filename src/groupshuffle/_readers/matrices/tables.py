@@ -10,12 +10,26 @@ from typing import Any
 import numpy as np
 
 from groupshuffle._extras import require
+from groupshuffle._readers.matrices.cells import read_cells, spelled_rows
 from groupshuffle._readers.matrices.labels import choose_columns, settle_numeric_labels
 from groupshuffle._readers.matrices.request import MAX_ENTRIES, Request, listed
 
 _log = logging.getLogger(__name__)
 
 _CELLS_AT_ONCE = 2**22
+
+
+def read_workbook(request: Request, data: bytes) -> np.ndarray:
+    require("pyarrow", extra="approx")
+    from groupshuffle._readers.formats.workbooks import open_workbook
+
+    with open_workbook(str(request.path), data, request.name, extra="approx") as (book, names):
+        shapes = {}
+        for name in [request.name] if request.name in names else names:
+            if (sheet := book.get_sheet_by_name(name)).start:
+                shapes[name] = sheet.height, sheet.width
+        sheet = book.get_sheet_by_name(request.pick(shapes))
+        return read_cells(request, lambda: spelled_rows(sheet.iter_rows()), unit="row")
 
 
 def read_columns(request: Request, source: Path, kind: str) -> np.ndarray:
