@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from groupshuffle._modules.linear import GSLinear
     from groupshuffle._modules.nearest import nearest
     from groupshuffle._modules.orthogonal import GSOrthogonal
+    from groupshuffle._modules.quantization.learning import learn_rotation
 
 __version__ = "0.1.0"
 
@@ -25,6 +26,7 @@ __all__ = [
     "backend",
     "cs_decompose",
     "factors_for_dense",
+    "learn_rotation",
     "modified_qr",
     "modified_rq",
     "nearest",
@@ -43,6 +45,7 @@ _HOMES = {
     "backend": "_kernels.native",
     "cs_decompose": "_factor",
     "factors_for_dense": "_modules.deep",
+    "learn_rotation": "_modules.quantization.learning",
     "modified_qr": "_factor",
     "modified_rq": "_factor",
     "nearest": "_modules.nearest",

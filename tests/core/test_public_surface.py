@@ -146,6 +146,7 @@ REFUSED = {
 
 # Their result is a layer. Its parameters are leaves, as those of any new layer are.
 REFUSED_AT_THE_CALL = {
+    "learn_rotation": lambda s: (lambda W, x: gs.learn_rotation(W, x, steps=1).dense(), s.A, s.Z),
     "nearest": lambda s: (lambda A: gs.nearest(A, 3).dense(), s.A),
     "GSLinear.from_dense": lambda s: (lambda A: gs.GSLinear.from_dense(A).dense(), s.A),
 }

@@ -1,0 +1,1 @@
+"""Rotations that make a linear layer easier to quantise."""
