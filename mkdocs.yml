@@ -14,6 +14,7 @@ nav:
   - Approximating a file: approx.md
   - The paper: paper.md
   - Command line: command-line.md
+  - Your data: data.md
   - Results: results.md
   - The GLUE protocol: glue.md
   - Benchmarks: benchmarks.md

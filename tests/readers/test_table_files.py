@@ -13,16 +13,6 @@ TEXTS = ["A fine, warm film", 'The café was "awful"', "Long; dull", '"Naïve" �
 SCORES = [4.5, 0.25, 1.0, 3.75, 2.0]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="data.csv", like=None, **options):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return ExampleReader(**options).read(str(path), like)
-
-    return read
-
-
 def table(delimiter=",", header=("text", "score"), decimal=".", texts=TEXTS, **options):
     file = io.StringIO()
     rows = [(t, str(s).replace(".", decimal)) for t, s in zip(texts, SCORES, strict=True)]

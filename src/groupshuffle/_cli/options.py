@@ -17,7 +17,15 @@ if TYPE_CHECKING:
 
 TASKS = ("classification", "multi-label", "regression", "causal")
 
-_FINETUNE_MODULES = ("transformers", "peft", "safetensors", "scipy", "matplotlib", "tqdm")
+_FINETUNE_MODULES = (
+    "transformers",
+    "peft",
+    "safetensors",
+    "scipy",
+    "matplotlib",
+    "tqdm",
+    "pyarrow",
+)
 
 
 def whole_number(text: str, minimum: int = 0) -> int:

@@ -30,7 +30,8 @@ def run(args: argparse.Namespace) -> None:
     if args.out:
         if args.out.suffix.lower() not in _SUFFIXES or args.out.is_dir():
             raise ValueError(f"--out must be a file ending in one of {', '.join(_SUFFIXES)}")
-        options.refuse_to_overwrite(args.out, args.overwrite, Path(args.input))
+        sources = Path(args.input), Path(args.input.partition("::")[0])
+        options.refuse_to_overwrite(args.out, args.overwrite, *sources)
 
     options.require_finetuning()
     from groupshuffle._training import trained

@@ -6,3 +6,8 @@
 
 The files beside them hold what the steps hand on, and what they share with `matrices`.
 """
+
+import os
+
+# Arrow's own allocator reserves a gigabyte of addresses at once, which a cap on memory counts.
+os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")

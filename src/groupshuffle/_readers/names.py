@@ -76,7 +76,9 @@ METADATA = frozenset(
 PLURAL_LABELS = frozenset(
     _names("labels tags categories genres topics classes intents emotions labelids")
 )
-HEADERS = KNOWN.union(PARTNERS, SYSTEMS, PLURAL_LABELS, {"user", "human", "assistant"})
+HEADERS = KNOWN.union(
+    PARTNERS, SYSTEMS, PLURAL_LABELS, _names("user human assistant source src tgt summary")
+)
 
 
 def plain(name: str) -> str:

@@ -130,11 +130,22 @@ def is_office_file(data: bytes) -> bool:
     """Whether this is a workbook or a document, of which the newer kinds are zip archives."""
     if data.startswith(b"PK\x03\x04"):
         try:
-            names = zipfile.ZipFile(io.BytesIO(data)).namelist()
-        except (zipfile.BadZipFile, NotImplementedError, ValueError):
+            names = open_zip(data).namelist()
+        except zipfile.BadZipFile:
             return True  # cut short, which the workbook's reader will say
         return "[Content_Types].xml" in names or "mimetype" in names
     return data.startswith(b"\xd0\xcf\x11\xe0")
+
+
+def open_zip(data: bytes) -> zipfile.ZipFile:
+    """Open an archive, with one kind of error for every fault in its list of files."""
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    except (NotImplementedError, ValueError) as error:
+        raise zipfile.BadZipFile(error) from None
+    if any(member.header_offset < 0 for member in archive.infolist()):
+        raise zipfile.BadZipFile("some of its bytes are missing")
+    return archive
 
 
 def to_utf8(path: FilePath, data: bytes, encoding: str | None = None) -> bytes:
@@ -198,7 +209,7 @@ def _open_packed(path: FilePath, data: bytes) -> Any:
         return require("pyarrow", extra="finetune").input_stream(memoryview(data), "zstd")
     if not data.startswith(b"PK\x03\x04") or is_office_file(data):
         return None
-    archive = zipfile.ZipFile(io.BytesIO(data))
+    archive = open_zip(data)
     names = [n for n in archive.namelist() if n[-1:] != "/" and PurePosixPath(n).name[:1] != "."]
     if any(name.endswith("data.pkl") for name in names):
         raise ValueError(f"{path} is a pickle, which is never opened as it can run code")

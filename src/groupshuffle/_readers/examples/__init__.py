@@ -1,6 +1,7 @@
 """Step 3: from a table and its roles to checked examples; and the reader that takes all steps."""
 
 import contextlib
+import gc
 import hashlib
 import json
 import logging
@@ -9,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-import pyarrow as pa
 
 from groupshuffle._readers.chats import Chat, Chats
 from groupshuffle._readers.delimited import Dialect
@@ -124,7 +124,7 @@ class ExampleReader:
 
     def read(self, path: str, like: Examples | None = None) -> Examples:
         """Read a training file, or an evaluation file that is to match `like`."""
-        with _within_memory(path):
+        with _reading(path):
             table = read_table(path, self._request(like))
             roles = self._roles(table, like)
             return self._examples(table, roles, like)
@@ -142,7 +142,7 @@ class ExampleReader:
             raise ValueError("this model reads no chats; name its input with --text-column")
         wanted = [*self.text_columns, *given.names]
         prose = None if wanted else "lines"
-        with _within_memory(path):
+        with _reading(path):
             request = Request(self.dialect, [*wanted, *stored.names], "test", prose, count > 0)
             table = read_table(path, request)
             if chat or given.names:
@@ -228,10 +228,10 @@ class ExampleReader:
 
 
 @contextlib.contextmanager
-def _within_memory(path: str) -> Iterator[None]:
-    """Arrow's own allocator reserves gigabytes of addresses, which a cap on memory counts."""
-    previous = pa.default_memory_pool()
-    pa.set_memory_pool(pa.system_memory_pool())
+def _reading(path: str) -> Iterator[None]:
+    """Rows hold no cycles, and the collector would walk millions of them again and again."""
+    was_collecting = gc.isenabled()
+    gc.disable()
     try:
         yield
     except MemoryError:
@@ -241,4 +241,5 @@ def _within_memory(path: str) -> Iterator[None]:
     except RecursionError:
         raise ValueError(f"{path} is nested too deeply") from None
     finally:
-        pa.set_memory_pool(previous)
+        if was_collecting:
+            gc.enable()

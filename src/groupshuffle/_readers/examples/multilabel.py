@@ -21,13 +21,15 @@ _QUOTED_ITEM = re.compile(r"""'[^'\\]*'|"[^"\\]*\"""")
 
 def split_labels(values: Values, options: LabelOptions, kind: str | None) -> list[list[str]] | None:
     """The labels in each different cell, or None if every cell is one label."""
-    is_list = values.matching(r"^\[.*\]$")
     separator = options.separator or values.table.label_separator
-    if values.column in values.table.nested or (kind != "classification" and _are_lists(values)):
-        return _from_indicators([_listed(values, i, is_list[i]) for i in range(len(is_list))])
+    if (nested := values.column in values.table.nested) or _are_lists(values):
+        lists = _from_indicators([_listed(values, i) for i in range(len(values.distinct))])
+        combined = kind == "classification" and any(len(items) != 1 for items in lists)
+        return None if combined and not nested else lists
     if kind == "multi-label" and not separator:
         found = [mark for mark in "|;," if values.matching(f"[{mark}]").any()]
-        separator = next(iter(found), " " if _is_joined(values, " ") else "\0")
+        found = found or [mark for mark in " +/" if _is_joined(values, mark)]
+        separator = found[0] if found else "\0"
     elif kind is None and not separator:
         separator = _find_separator(values, options)
     return [_split(value, separator) for value in values.distinct] if separator else None
@@ -55,8 +57,9 @@ def _are_lists(values: Values) -> bool:
     return bool(lists and values.matching(r"""^\[(\]|['"]|.*,|[\d. ]+\]$)""").any())
 
 
-def _listed(values: Values, index: int, is_list: bool) -> list[str]:
+def _listed(values: Values, index: int) -> list[str]:
     cell = values.distinct[index]
+    is_list = cell.startswith("[") and cell.endswith("]")
     if not is_list and not cell.startswith("{"):
         return [cell] if cell else []
     inner = cell[1:-1]

@@ -52,9 +52,10 @@ def read_targets(
         )
     values = Values.of(table, chosen[0])
     lists = None if kind == "regression" else split_labels(values, options, kind)
-    if lists is not None and (kind == "multi-label" or any(len(items) > 1 for items in lists)):
-        return _read_sets(values, lists, kind, options, known)
     if lists is not None:
+        none = kind is None and values.matching(r"^\[\]$").any()
+        if kind == "multi-label" or none or any(len(items) > 1 for items in lists):
+            return _read_sets(values, lists, kind, options, known)
         values = Values.of(_with_cells(values, ["".join(items) for items in lists]), values.column)
     elif values.column in table.nested:
         table.single_values(values.column)
@@ -118,6 +119,8 @@ def _read_sets(
     columns = {item: find(index, item) for item, index in first.items()}
     for row, items in zip(sets, lists, strict=True):
         row[[columns[item] for item in items]] = True
+    if not known and sets.sum(axis=1).max() < 2:
+        _log.warning(f"{table.path}: no row has two labels; --label-separator says what parts them")
     if none := int(values.counts[~sets.any(axis=1)].sum()):
         _log.warning(f"{table.path}: {none:,} rows have no label, and are read as of no class")
     return table, labels, sets[values.codes]

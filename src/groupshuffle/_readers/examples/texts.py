@@ -14,6 +14,7 @@ from groupshuffle._readers.table import Table, first_of
 
 _log = logging.getLogger(__name__)
 
+_ROWS_AT_ONCE = 2**14
 _SUMMARY_ROW = re.compile(r"((grand )?totals?|sum|average|mean):?", re.IGNORECASE)
 
 
@@ -47,12 +48,18 @@ def without_empty_texts(table: Table, chosen: Sequence[int]) -> Table:
     return table.without(empty)
 
 
-def _tidy(cells: pa.Array) -> pa.Array:
-    def compose(text: str) -> str:
-        return unicodedata.normalize("NFC", text).replace("\u00a0", " ").strip()
+def _tidy(cells: pa.Array) -> pa.ChunkedArray:
+    """Compose accents and trim. Parts that are tidy already share the table's memory."""
+    parts = []
+    for start in range(0, len(cells), _ROWS_AT_ONCE):
+        part = cells[start : start + _ROWS_AT_ONCE]
+        tidy = pc.utf8_trim(rewritten(part, ~to_numpy(pc.string_is_ascii(part)), _compose), SPACES)
+        parts.append(part if tidy.equals(part) else tidy)
+    return pa.chunked_array(parts)
 
-    cells = rewritten(cells, ~to_numpy(pc.string_is_ascii(cells)), compose)
-    return pc.utf8_trim(cells, SPACES)
+
+def _compose(text: str) -> str:
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
 def _refuse_summary(table: Table) -> None:

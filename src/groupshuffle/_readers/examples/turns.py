@@ -205,7 +205,7 @@ def _messages(turn: Any) -> list[Message]:
     if (role := ROLES.get(name.strip().lower().replace("-", "_"))) is None:
         raise ValueError(f"the role {name[:40]!r} is none of system, user, assistant and tool")
     key = next((key for key in _CONTENT_KEYS if key in rest), None)
-    if key is None and not {*_CONTENT_KEYS, "tool_calls", "function_call"} & turn.keys():
+    if key is None and rest and not {*_CONTENT_KEYS, "tool_calls", "function_call"} & turn.keys():
         raise ValueError(f"a turn has no content; its keys are {', '.join(list(turn)[:8])[:80]}")
     content = _content(rest.pop(key) if key else None)
     if name == "function_call":  # ShareGPT's

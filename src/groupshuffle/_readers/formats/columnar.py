@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from groupshuffle._extras import require
-from groupshuffle._readers.formats.json_values import as_cell
+from groupshuffle._readers.formats.json_values import as_json
 from groupshuffle._readers.formats.parts import choose_part
 from groupshuffle._readers.table import Request, Table, by_number, check_size, joined
 
-_ROWS_AT_ONCE = 512
+_ROWS_AT_ONCE = 2048
 _HUB_PREFIX = "hf://datasets/"
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _FILE_ENDING = re.compile(r"\.[a-z]{2,7}2?$", re.IGNORECASE)
@@ -101,7 +101,7 @@ def _collect(path: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) ->
         kept.append(whole)
         for start in range(0, len(whole), _ROWS_AT_ONCE):
             for part, column in zip(parts, whole.slice(start, _ROWS_AT_ONCE).columns, strict=True):
-                part.append(_as_text(column))
+                part.append(as_text(column))
                 size += max(part[-1].nbytes - 4 * len(column), _hidden_bytes(column))
             check_size(path, 0, 0, size)
     where = by_number(path, range(1, rows + 1), "row")
@@ -117,13 +117,13 @@ def _collect(path: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) ->
     )
 
 
-def _as_text(column: pa.Array) -> pa.Array:
+def as_text(column: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if _holds_bytes(column.type) and pa.types.is_nested(column.type):  # a picture or a sound
         return pa.repeat("", len(column))
     if pa.types.is_nested(column.type):
-        return pa.array(list(map(as_cell, column.to_pylist())), pa.string())
+        return as_json(column).fill_null("")
     if pa.types.is_floating(column.type):
         column = column.cast(pa.float32()) if pa.types.is_float16(column.type) else column
         column = pc.if_else(pc.is_nan(column), None, column)

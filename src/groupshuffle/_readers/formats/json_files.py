@@ -9,9 +9,11 @@ from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.json
 
 from groupshuffle._readers.chats import is_turns
 from groupshuffle._readers.delimited import Record
+from groupshuffle._readers.formats.columnar import as_text
 from groupshuffle._readers.formats.json_values import TOO_DEEP, Scanner, as_cell
 from groupshuffle._readers.formats.parts import choose_part
 from groupshuffle._readers.formats.records import ROWS_AT_ONCE, read_records
@@ -21,6 +23,7 @@ from groupshuffle._readers.table import Request, Table, by_number, check_size, j
 
 _ROW_KEYS = ("data", "rows", "records", "examples", "items", "instances", "results")
 _MOST_KEYS_OF_A_ROW = 50
+_SAMPLE_ROWS = 100
 
 Rows = Iterator[tuple[int, Any]]  # each with the number of its line or row
 Place = Callable[[int], str]
@@ -28,16 +31,58 @@ Place = Callable[[int], str]
 
 def read_json(path: str, data: bytes, part: str | None, request: Request) -> Table:
     unit, part, rows = _rows(path, data, part, request, spelled=True)
-    first = list(itertools.islice(rows, 1))
+    first = list(itertools.islice(rows, _SAMPLE_ROWS))
     rows = itertools.chain(first, rows)
     if first and isinstance(first[0][1], list):
         return replace(read_records(path, _records(path, rows, unit), request, unit), typed=True)
-    table = _collect(path, rows, unit)
+    table = _parse_with_arrow(path, data, [row for _, row in first]) if unit == "line" else None
+    table = _collect(path, rows, unit) if table is None else table
 
     def objects() -> Iterator[dict[str, Any]]:
         return (row for _, row in _rows(path, data, part, request, spelled=False)[2])
 
     return replace(table, objects=objects)
+
+
+def _parse_with_arrow(path: str, data: bytes, sample: list[Any]) -> Table | None:
+    """Parse JSON Lines whose rows all have the shape of the first ones, or return None.
+
+    Python's decoder takes the rest: it keeps a fraction's spelling, and tells the line of a fault.
+    """
+    count = data.count(b"\n{") + 1
+    if not data.startswith(b"{") or count != data.count(b"\n") + (data[-1:] != b"\n"):
+        return None
+    try:
+        as_cell(sample)  # bounds the depth
+        shape = pa.infer_type(sample)
+        names = [field.name for field in shape] if pa.types.is_struct(shape) else []
+        if not _is_spelled_one_way(shape) or len(set(map(plain, names))) < max(len(names), 1):
+            return None
+        check_size(path, count, len(names))
+        parsed = pyarrow.json.read_json(
+            pa.BufferReader(data),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=2**22),
+            pyarrow.json.ParseOptions(pa.schema(shape), unexpected_field_behavior="error"),
+        ).columns
+        cells, nested = [], {}
+        for i in range(len(names)):
+            column = parsed.pop(0)
+            column.validate(full=True)
+            if pa.types.is_nested(column.type):
+                nested[i] = f"{path}, line {column.is_valid().index(True).as_py() + 1}"
+            cells.append(joined(list(map(as_text, column.chunks))))
+    except (pa.ArrowException, UnicodeError, RecursionError):
+        return None
+    where, names = by_number(path, range(1, count + 1)), [name.strip() for name in names]
+    table = Table(path, names, cells, where, typed=True, nested=nested)
+    return table if len(table) == count else None
+
+
+def _is_spelled_one_way(kind: pa.DataType, depth: int = 4) -> bool:
+    if pa.types.is_struct(kind) or pa.types.is_list(kind):
+        inner = (kind.field(i).type for i in range(kind.num_fields))
+        return depth > 0 and all(_is_spelled_one_way(each, depth - 1) for each in inner)
+    return kind in (pa.string(), pa.int64(), pa.bool_())
 
 
 def with_fields(table: Table, names: Sequence[str]) -> Table:
@@ -92,7 +137,8 @@ def _following(scanner: Scanner) -> Rows:
             rest = itertools.chain(first, items)
             if isinstance(first[0], dict | list) and not is_turns(first):
                 for item in rest:
-                    yield from ((scanner.line, row) for row in _rows_of_item(item))
+                    for row in (item,) if type(item) is dict else _rows_of_item(item):
+                        yield scanner.line, row
             else:
                 values = list(rest)
                 if alone and not scanner.peek() and not is_turns(values):

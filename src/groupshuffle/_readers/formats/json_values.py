@@ -1,4 +1,4 @@
-"""Decode JSON a window at a time, and spell its values as cells."""
+"""Decode JSON a window at a time, and spell values as cells."""
 
 import codecs
 import json
@@ -7,11 +7,18 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from groupshuffle._readers.strings import to_numpy
+
 MAX_VALUE_BYTES = 128 * 2**20
 MAX_DEPTH = 100
 TOO_DEEP = f"nested too deeply, over {MAX_DEPTH} levels"
 
 _WINDOW_BYTES = 2**22
+_ESCAPES = {"\\": "\\\\", '"': '\\"', "\n": "\\n", "\r": "\\r", "\t": "\\t"}
 _GAP = re.compile(r"[\s,\ufeff]*")
 _ENCODER = json.JSONEncoder(
     ensure_ascii=False,
@@ -113,13 +120,41 @@ def _constant(name: str) -> Decimal | None:
 
 def as_cell(value: Any) -> str:
     """Spell a value as a CSV would, and a list or an object as JSON."""
-    if isinstance(value, list | dict):
+    if type(value) is list or type(value) is dict:
         text = _ENCODER.encode(value)
         check_depth(value, text)
         return text
     if value is True or value is False:
         return "true" if value else "false"
     return "" if value is None else str(value)
+
+
+def as_json(values: pa.Array) -> pa.Array:
+    """Spell Arrow's values as JSON, and leave out the nulls with which it pads objects."""
+    kind, join = values.type, pc.binary_join_element_wise
+    if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+        return values.cast(pa.string())
+    if kind in (pa.string(), pa.large_string()):
+        texts = values.cast(pa.string()).fill_null("")
+        for letter, escape in _ESCAPES.items():
+            texts = pc.replace_substring(texts, letter, escape)
+        if not pc.any(pc.match_substring_regex(texts, r"[\x00-\x1f]")).as_py():
+            return pc.if_else(values.is_valid(), join('"', texts, '"', ""), None)
+    elif pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        offsets = np.pad(to_numpy(values.value_lengths().fill_null(0)), (1, 0)).cumsum(
+            dtype=np.int32
+        )
+        items = pa.ListArray.from_arrays(offsets, as_json(values.flatten()).fill_null("null"))
+        return pc.if_else(values.is_valid(), join("[", pc.binary_join(items, ", "), "]", ""), None)
+    elif pa.types.is_struct(kind) and kind.num_fields:
+        members = (
+            join(f", {_ENCODER.encode(field.name)}: ", as_json(column), "").fill_null("")
+            for field, column in zip(kind, values.flatten(), strict=True)
+        )
+        inside = pc.utf8_replace_slice(join(*members, ""), 0, 2, "")
+        return pc.if_else(values.is_valid(), join("{", inside, "}", ""), None)
+    spelled = [None if value is None else _ENCODER.encode(value) for value in values.to_pylist()]
+    return pa.array(spelled, pa.string())
 
 
 def check_depth(value: Any, text: str) -> None:

@@ -19,6 +19,7 @@ _log = logging.getLogger(__name__)
 _SAMPLE_LINES = 1000
 _FASTTEXT_LINE = re.compile(r"\s*__label__[^\s,;|]+,? .*|.* __label__[^\s,;|]+\s*")
 _FASTTEXT_LABEL = r"(^|\s)__label__\S+"
+_CHAT_COLUMN = re.compile(r'"?\w+"?\n"\[\{')
 _LABEL = re.compile(r'"?[\w+-][\w/&.:+-]{0,39}( [\w/&-]{1,20}){0,2}"?(?<![.:])')
 
 
@@ -28,6 +29,8 @@ def is_table(data: bytes, request: Request) -> bool:
         return True
     text = sample(data)
     delimiter = find_delimiter(text, request.header_names)
+    if _CHAT_COLUMN.match(text):
+        return True
     if delimiter is None:
         return False
     lines = [line for line in text.split("\n", MAX_TITLE_ROWS)[:MAX_TITLE_ROWS] if line.strip()]

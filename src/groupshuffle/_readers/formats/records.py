@@ -67,7 +67,7 @@ def collect(path: str, heading: Heading, rest: Iterable[Record], unit: str = "li
     width, lines = len(heading.columns), array("i")
     needed = max(i + 1 for i, name in enumerate(heading.columns) if name)
     parts: list[list[pa.Array]] = [[] for _ in range(width)]
-    records = itertools.chain(heading.rows, rest)
+    records, size = itertools.chain(heading.rows, rest), 0
     while batch := list(itertools.islice(records, ROWS_AT_ONCE)):
         for line, cells in batch:
             if len(cells) == width:
@@ -81,9 +81,10 @@ def collect(path: str, heading: Heading, rest: Iterable[Record], unit: str = "li
             cells[:] = cells[:width] + [""] * (width - len(cells))
         numbers, rows = zip(*batch, strict=True)
         lines.extend(numbers)
-        check_size(path, len(lines), width)
         for part, column in zip(parts, zip(*rows, strict=True), strict=True):
             part.append(pa.array(column, pa.string()))
+            size += sum(map(len, column))
+        check_size(path, len(lines), width, size)
     where = by_number(path, lines, unit)
     table = Table(path, heading.columns, list(map(joined, parts)), where, heading.has_header)
     check_one_header(table)

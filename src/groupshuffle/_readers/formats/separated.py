@@ -22,7 +22,7 @@ from groupshuffle._readers.delimited import (
 )
 from groupshuffle._readers.formats.records import Heading, check_one_header, collect, read_heading
 from groupshuffle._readers.strings import blank, matches, one_cell, to_numpy
-from groupshuffle._readers.table import MAX_CELLS, Request, Table, by_number, check_size
+from groupshuffle._readers.table import Request, Table, by_number, check_size
 
 _log = logging.getLogger(__name__)
 
@@ -112,9 +112,12 @@ def _parse_with_arrow(
     if not heading.rows or not separator.isascii():
         return None
     first = heading.rows[0].line
-    if (count := data.count(b"\n") + 1 - first) * width > MAX_CELLS:
-        check_size(path, 0 if quoted else count, width)
-        return None
+    try:
+        check_size(path, data.count(b"\n") + 1 - first, width)
+    except ValueError:
+        if quoted:  # then a line need not be a row
+            return None
+        raise
     space = "" if separator == "\t" else " "
     if quoted and not _fields_match(data, separator, f'(?:[^"{space}EDGE][^EDGE]*)?'):
         return None

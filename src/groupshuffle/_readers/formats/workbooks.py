@@ -14,6 +14,7 @@ from groupshuffle._readers.formats.json_values import as_cell
 from groupshuffle._readers.formats.parts import choose_part
 from groupshuffle._readers.formats.records import read_records
 from groupshuffle._readers.table import Request, Table, check_size
+from groupshuffle._readers.text import open_zip
 
 MAX_SHEET_CELLS = 20_000_000
 
@@ -74,7 +75,7 @@ def _check_archive(path: str, data: bytes) -> None:
     """calamine makes room for a sheet's whole rectangle, and ends the process if there is none."""
     if not data.startswith(b"PK"):
         return
-    archive = zipfile.ZipFile(io.BytesIO(data))
+    archive = open_zip(data)
     check_size(path, 0, 0, sum(member.file_size for member in archive.infolist()))
     for name in archive.namelist():
         if re.search(r"worksheets/[^/]+\.xml$", name):
