@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from groupshuffle._layout import perfect_shuffle
     from groupshuffle._manifold.manifold import GSManifold
     from groupshuffle._modules.deep import GSDeepOrthogonal, factors_for_dense
+    from groupshuffle._modules.invertible import GSInvertible
     from groupshuffle._modules.linear import GSLinear
     from groupshuffle._modules.nearest import nearest
     from groupshuffle._modules.orthogonal import GSOrthogonal
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GSDeepOrthogonal",
+    "GSInvertible",
     "GSLinear",
     "GSManifold",
     "GSMatrix",
@@ -38,6 +40,7 @@ __all__ = [
 # Names load on first use, so that the command line can answer without importing torch.
 _HOMES = {
     "GSDeepOrthogonal": "_modules.deep",
+    "GSInvertible": "_modules.invertible",
     "GSLinear": "_modules.linear",
     "GSManifold": "_manifold.manifold",
     "GSMatrix": "_factor",

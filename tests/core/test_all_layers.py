@@ -50,6 +50,8 @@ class Case:
             with torch.no_grad():
                 for name in layer._names:
                     getattr(layer, name).normal_(std=0.3)
+        if self.kind is gs.GSInvertible:  # Its starts are orthogonal.
+            layer.set_point([b * (1 + torch.rand_like(b) / 2) for b in layer.point])
         return layer
 
     def input(self, *shape):
@@ -79,6 +81,7 @@ CASES = {
         THREE,
         {"group": "O", "share": (None, [0, 0, 0], [0, 1, 1, 0]), **CAYLEY},
     ),
+    "invertible": Case(gs.GSInvertible, (N, [[5, 2, 5]] * 2), TWO, {"share": ([0, 1, 0], None)}),
     "linear": Case(gs.GSLinear, (N, N), TWO, {"num_blocks": 3}),
 }
 INITS = ("identity", "random", "hadamard")
@@ -116,7 +119,7 @@ def test_acts_as_its_definition(case):
         assert_close(layer(x), x @ A.T + bias)
         if hasattr(layer, "inverse"):
             scale, shift = case.input(2)
-            assert_close(layer.inverse(x), x @ A.conj())
+            assert_close(layer.inverse(x), x @ A.inverse().T)
             assert_close(layer(x, scale, shift), x @ A.T * scale + shift)
 
 
@@ -254,7 +257,7 @@ def test_a_copy_is_the_same_and_trains_alone(case, clone):
         assert_same(layer, original)
     gs.optim.RiemannianSGD(layer.parameters(), 0.1, euclidean_lr=0.1).step()
     assert (layer.dense() - before).norm() > 0.01
-    assert not hasattr(layer, "inverse") or layer.orthogonality_error() < 1e-12
+    assert not hasattr(layer, "group") or layer.orthogonality_error() < 1e-12
     assert_close(original.dense(), before, 0)
 
 

@@ -72,11 +72,13 @@ LAYERS = {
         6, 3, "SU", parametrization="cayley", dtype=COMPLEX, init=init
     ),
     "GSDeepOrthogonal": lambda init: gs.GSDeepOrthogonal(6, 2, 3, dtype=REAL, init=init),
+    "GSInvertible": lambda init: gs.GSInvertible(6, 3, dtype=COMPLEX, init=init),
     "GSLinear": lambda init: gs.GSLinear(6, 4, dtype=REAL, num_blocks=2, init=init),
 }
 OF_LAYERS = {
     "forward": lambda layer, tokens: layer(tokens),
     "inverse": lambda layer, tokens: layer.inverse(tokens),
+    "slogdet": lambda layer, _: layer.slogdet(),
     "dense": lambda layer, _: layer.dense(),
     "weight": lambda layer, _: layer.weight,
     "point": lambda layer, _: layer.point,
@@ -158,7 +160,7 @@ NO_FUNCTION_OF_TENSORS = {
         GSOrthogonal GSDeepOrthogonal GSLinear RiemannianAdam RiemannianMuon RiemannianSGD
         .dim .identity .random .check_point .orthogonality_error .extra_repr .train .shape .dtype
         .device .ndim .num_parameters .permutations .perm_in .perm_out
-        .keeps_blocks_orthogonal
+        .keeps_blocks_orthogonal GSInvertible
     """,
     "writes in place, as torch's optimisers and initialisers do": """
         clip_grad_norm_ .step .zero_grad .add_param_group .set_point .reset_parameters

@@ -38,25 +38,40 @@ class Geometry(ABC):
 
     @property
     @abstractmethod
-    def on_left(self) -> tuple[bool, ...]:
-        """Per factor: whether its generator Ω acts as Ω·B, and not as B·Ω."""
-
-    @property
-    @abstractmethod
     def paddings(self) -> tuple[Padding | None, ...]:
         """Per factor: None unless its blocks have unequal sizes."""
 
     @abstractmethod
-    def solve(self, covector: Blocks) -> Blocks:
-        """The tangent vector of smallest norm that `lower` takes to `covector`."""
+    def gradient(self, point: Blocks, euclidean: Blocks) -> Blocks:
+        """The Riemannian gradient, from the Euclidean gradients for the blocks."""
 
     @abstractmethod
-    def lower(self, vector: Blocks) -> Blocks:
-        """The Gram operator: ⟨u, v⟩ is the plain sum of products of u and lower(v)."""
+    def squared_norms(self, point: Blocks, euclidean: Blocks) -> list[Tensor]:
+        """Per factor: its part of the squared norm of `gradient`."""
 
     @abstractmethod
-    def transport(self, rotations: Blocks, vector: Blocks) -> Blocks:
-        """Project `vector` onto the tangent space at the point that `rotations` lead to."""
+    def away_from_identity(self, blocks: Tensor) -> Tensor:
+        """One factor's part of the tangent vector that a decay towards I steps against."""
+
+    @abstractmethod
+    def motion(self, point: Blocks, vector: Iterable[Tensor], *, on_host: bool) -> Blocks:
+        """A step along `vector`, in the form that `move` and `transport` take."""
+
+    @abstractmethod
+    def move(self, point: Blocks, motion: Blocks) -> Blocks:
+        """The point that `motion` leads to."""
+
+    @abstractmethod
+    def transport(self, motion: Blocks, vector: Blocks) -> Blocks:
+        """Carry `vector` to the tangent space at that point."""
+
+    def repair(self, point: Blocks) -> Blocks:
+        """Remove rounding error, which would otherwise add up over a long run."""
+        return point
+
+    def factor(self, index: int) -> "Geometry":
+        """The geometry of one factor while any other stands still."""
+        return self
 
     def zeroed(self, vector: Iterable[Tensor]) -> Blocks:
         """`vector` with zeros in the padding."""
@@ -71,10 +86,28 @@ class Geometry(ABC):
         )
 
     def restrict(self, generator: Tensor, padding: Padding | None) -> Tensor:
-        """The part of skew blocks that lies in the group's Lie algebra."""
+        """The part of a generator that keeps the padding, and for SU the determinant."""
         if self.group == "SU":
             return traceless(generator, padding)
         return generator if padding is None else padding.zeroed(generator)
+
+
+@dataclass(frozen=True)
+class RotationGeometry(Geometry):
+    """Orthogonal or unitary blocks. Tangent vectors are skew generators, and motions rotations."""
+
+    @property
+    @abstractmethod
+    def on_left(self) -> tuple[bool, ...]:
+        """Per factor: whether its generator Ω acts as Ω·B, and not as B·Ω."""
+
+    @abstractmethod
+    def solve(self, covector: Blocks) -> Blocks:
+        """The tangent vector of smallest norm that `lower` takes to `covector`."""
+
+    @abstractmethod
+    def lower(self, vector: Blocks) -> Blocks:
+        """The Gram operator: ⟨u, v⟩ is the plain sum of products of u and lower(v)."""
 
     def covector(self, point: Blocks, euclidean: Blocks) -> Blocks:
         """Euclidean gradients for the blocks, as gradients for their generators."""
@@ -86,12 +119,25 @@ class Geometry(ABC):
     def gradient(self, point: Blocks, euclidean: Blocks) -> Blocks:
         return self.solve(self.covector(point, euclidean))
 
+    def squared_norms(self, point: Blocks, euclidean: Blocks) -> list[Tensor]:
+        covector = self.covector(point, euclidean)
+        return [dot(*pair) for pair in zip(covector, self.solve(covector), strict=True)]
+
+    def away_from_identity(self, blocks: Tensor) -> Tensor:
+        return skew(blocks)  # The gradient of ‖B − I‖²/2, on either side.
+
+    def motion(self, point: Blocks, vector: Iterable[Tensor], *, on_host: bool) -> Blocks:
+        return self.rotations(vector, inspect_norm=on_host)
+
     def rotations(self, vector: Iterable[Tensor], *, inspect_norm: bool = False) -> Blocks:
         turn = partial(rotation, method=self.retraction, inspect_norm=inspect_norm)
         return tuple(
             self._into_group(turn, part if padding is None else padding.zeroed(part), padding)
             for part, padding in zip(vector, self.paddings, strict=True)
         )
+
+    def move(self, point: Blocks, motion: Blocks) -> Blocks:
+        return self.rotate(point, motion)
 
     def rotate(self, point: Blocks, rotations: Blocks) -> Blocks:
         return tuple(
@@ -100,7 +146,6 @@ class Geometry(ABC):
         )
 
     def repair(self, point: Blocks) -> Blocks:
-        """Remove rounding error, which would otherwise add up over a long run."""
         pairs = zip(point, self.paddings, strict=True)
         return tuple(self._into_group(polish, part, padding) for part, padding in pairs)
 
@@ -117,13 +162,13 @@ class Geometry(ABC):
 
 
 @lru_cache(maxsize=256)
-def _per_block(values: tuple[int, ...]) -> Placed:
+def per_block(values: tuple[int, ...]) -> Placed:
     with building_constants():
         return Placed([torch.tensor(values, dtype=torch.float64)[:, None, None]])
 
 
 @dataclass(frozen=True)
-class FactorGeometry(Geometry):
+class FactorGeometry(RotationGeometry):
     """One block-diagonal factor moving alone, with `copies[p]` copies of its unique block p."""
 
     left: bool = True
@@ -139,7 +184,7 @@ class FactorGeometry(Geometry):
         return (self.padding,)
 
     def _copies(self, like: Tensor) -> Tensor:
-        return _per_block(self.copies).on(like.device, like.dtype)[0]
+        return per_block(self.copies).on(like.device, like.dtype)[0]
 
     def solve(self, covector: Blocks) -> Blocks:
         return (self.restrict(covector[0] / self._copies(covector[0]), self.padding),)
@@ -154,7 +199,7 @@ class FactorGeometry(Geometry):
 
 
 @dataclass(frozen=True)
-class PairGeometry(Geometry):
+class PairGeometry(RotationGeometry):
     """Both factors of a GS matrix, under the metric of the ambient space."""
 
     layout: Layout
@@ -177,7 +222,6 @@ class PairGeometry(Geometry):
         return self.is_complex or not self.layout.overlap.disjoint
 
     def factor(self, index: int) -> FactorGeometry:
-        """The geometry of one factor while the other stands still."""
         copies = (self.layout.overlap.copies1, self.layout.overlap.copies2)[index]
         structure = (index == 0, tuple(copies.tolist()), self.paddings[index])
         return FactorGeometry(self.group, self.retraction, *structure)
@@ -186,14 +230,10 @@ class PairGeometry(Geometry):
         return self.layout.overlap.tables.on(like.device, like.dtype)
 
     def seen_by_second(self, first: Tensor) -> Tensor:
-        """The diagonal blocks of P·first·Pᵀ, summed over the tied copies of B2."""
-        source, target, count, *_ = self._tables(first)
-        return _carry(first, source, target, count, self.layout.shapes[1])
+        return seen_by_second(self.layout, first)
 
     def seen_by_first(self, second: Tensor) -> Tensor:
-        """The diagonal blocks of Pᵀ·second·P, summed over the tied copies of B1."""
-        target, source, count, *_ = self._tables(second)
-        return _carry(second, source, target, count, self.layout.shapes[0])
+        return seen_by_first(self.layout, second)
 
     def lower(self, vector: Blocks) -> Pair:
         first, second = self.zeroed(vector)
@@ -249,6 +289,18 @@ def dot(u: Tensor, v: Tensor) -> Tensor:
 def between(x: Blocks, y: Blocks) -> Pair:
     """The rotations that take the factors of x to those of y."""
     return y[0] @ x[0].mH, x[1].mH @ y[1]
+
+
+def seen_by_second(layout: Layout, first: Tensor) -> Tensor:
+    """The diagonal blocks of P·first·Pᵀ, summed over the tied copies of B2."""
+    source, target, count, *_ = layout.overlap.tables.on(first.device, first.dtype)
+    return _carry(first, source, target, count, layout.shapes[1])
+
+
+def seen_by_first(layout: Layout, second: Tensor) -> Tensor:
+    """The diagonal blocks of Pᵀ·second·P, summed over the tied copies of B1."""
+    target, source, count, *_ = layout.overlap.tables.on(second.device, second.dtype)
+    return _carry(second, source, target, count, layout.shapes[0])
 
 
 def _carry(

@@ -6,7 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from groupshuffle._kernels.blocks import determinant_sign, orthogonality_error, unit_determinant
+from groupshuffle._kernels.blocks import (
+    determinant_sign,
+    frobenius,
+    orthogonality_error,
+    unit_determinant,
+)
 from groupshuffle._kernels.precision import full_precision
 from groupshuffle._layout.padding import Padding
 
@@ -61,6 +66,19 @@ def random_blocks(
     return blocks.to(device).contiguous()
 
 
+def condition_bound(blocks: Tensor, padding: Padding | None = None) -> Tensor:
+    """‖B‖_F · ‖B⁻¹‖_F: between each block's condition number and b times it, or infinite.
+
+    An SVD would give the number itself, but takes longer and waits for the device.
+    """
+    with full_precision(blocks.device):
+        inverse = torch.linalg.inv_ex(blocks if padding is None else padding.filled(blocks)).inverse
+    if padding is not None:
+        blocks, inverse = padding.zeroed(blocks), padding.zeroed(inverse)
+    # The inverse is laid out by columns, and a norm is much quicker along the memory.
+    return (frobenius(blocks) * frobenius(inverse.mT)).nan_to_num(torch.inf, torch.inf)
+
+
 def membership_fault(
     blocks: Tensor, group: str, tolerance: float = 1e-3, padding: Padding | None = None
 ) -> str | None:
@@ -68,6 +86,9 @@ def membership_fault(
     blocks = blocks.detach()
     if not blocks.isfinite().all():
         return "holds NaN or infinite values"
+    if group == "GL":  # Nothing reads the padding of such blocks.
+        regular = condition_bound(blocks, padding) < 1 / torch.finfo(blocks.dtype).eps
+        return None if regular.all() else f"has a block that is singular in {blocks.dtype}"
     if padding is not None and (padding.filled(blocks) - blocks).abs().amax() > tolerance:
         return "must hold each smaller block in its top left corner, and the identity around it"
     error = float(orthogonality_error(blocks))

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, register_optimizer_step_pre_hook
 
 from groupshuffle._kernels.blocks import polar_factor
-from groupshuffle._manifold.geometry import Geometry, PairGeometry
+from groupshuffle._manifold.geometry import Geometry
 from groupshuffle._modules.casts import FullPrecisionModule, owners_of
 from groupshuffle._modules.cayley import suspect_changes
 
@@ -35,6 +35,8 @@ class Constraint(NamedTuple):
 class ConstrainedModule(FullPrecisionModule):
     """Tells optimisers which of its parameters are blocks, and stops those that would not care."""
 
+    _suits_any_optimizer = False  # Whether others may step the blocks all the same.
+
     def _remember(self) -> None:
         super()._remember()
         _guard_optimizers()
@@ -49,25 +51,35 @@ class ConstrainedModule(FullPrecisionModule):
         return polar_factor(wide).contiguous() if constrained else wide
 
 
-def find_constraints(parameters: Iterable[Tensor]) -> dict[int, Constraint]:
-    """The constraint on each of `parameters` that has one, by the parameter's id."""
+def find_constraints(
+    parameters: Iterable[Tensor], *, binding_only: bool = False
+) -> dict[int, Constraint]:
+    """The constraint on each of `parameters` that has one, by the parameter's id.
+
+    With `binding_only`, just those that no other optimiser may ignore.
+    """
+
+    def of(module: Any) -> list[Constraint]:
+        if not isinstance(module, ConstrainedModule):
+            return []
+        return [] if binding_only and module._suits_any_optimizer else module._constraints()
+
     wanted = set()
     for parameter in parameters:
         wanted.add(id(parameter))
         for origin in getattr(parameter, "_param_infos", ()):  # FSDP1's FlatParameter
-            if isinstance(origin.module, ConstrainedModule) and origin.module._constraints():
+            if of(origin.module):
                 raise RuntimeError(FLATTENED)
     constraints = {
         tuple(map(id, constraint.parameters)): constraint
         for module in owners_of(wanted)
-        if isinstance(module, ConstrainedModule)
-        for constraint in module._constraints()
+        for constraint in of(module)
     }
     uses = Counter(key for keys in constraints for key in keys)
     found: dict[int, Constraint] = {}
     for keys, constraint in constraints.items():
         geometry, members = constraint
-        if isinstance(geometry, PairGeometry) and any(uses[key] > 1 for key in keys):
+        if len(members) > 1 and any(uses[key] > 1 for key in keys):
             # A factor tied between layers has no one partner, so each moves on its own group.
             found |= {id(p): Constraint(geometry.factor(i), (p,)) for i, p in enumerate(members)}
         else:
@@ -102,7 +114,7 @@ def _refuse_blocks(optimizer: Optimizer) -> None:
     parameters = [p for group in optimizer.param_groups for p in group["params"]]
     ids = [id(p) for p in parameters]
     if optimizer not in _seen or _seen[optimizer][0] != ids:
-        constraints = find_constraints(parameters)
+        constraints = find_constraints(parameters, binding_only=True)
         _seen[optimizer] = ids, [p for p in parameters if id(p) in constraints]
     if any(blocks.requires_grad for blocks in _seen[optimizer][1]):
         raise RuntimeError(

@@ -23,7 +23,7 @@ from groupshuffle.optim._batches import (
     whole,
 )
 from groupshuffle.optim._fused import fused_step
-from groupshuffle.optim._rules import Rule
+from groupshuffle.optim._rules import Rule, suited
 
 FORMAT_VERSION = 1
 Group = dict[str, Any]
@@ -206,7 +206,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
                 self._step_ordinary(group, ordinary)
             rule = self._rule(group)
             for geometry, layers in batches:
-                if self._step_batch(rule, geometry, layers):
+                if self._step_batch(suited(rule, geometry), geometry, layers):
                     warnings.warn(
                         "a GS layer had a non-finite gradient and skipped this step",
                         RuntimeWarning,
@@ -216,8 +216,11 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def _check_new_blocks(self, geometry: Geometry, layers: list[Layer]) -> None:
         """Look once, before their first step, whether an initialiser overwrote the blocks."""
-        for blocks in (blocks for layer in layers for blocks in layer if blocks not in self.state):
-            if not blocks.is_meta and (fault := membership_fault(whole(blocks), geometry.group)):
+        padded = (pair for layer in layers for pair in zip(layer, geometry.paddings, strict=True))
+        for blocks, padding in padded:
+            if blocks in self.state or blocks.is_meta:
+                continue
+            if fault := membership_fault(whole(blocks), geometry.group, padding=padding):
                 raise ValueError(
                     f"a GS layer {fault}. Keep initialisers away from its blocks, or call its "
                     "reset_parameters() after them"

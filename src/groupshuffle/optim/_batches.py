@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from groupshuffle._manifold.geometry import Blocks, Geometry, PairGeometry
+from groupshuffle._manifold.geometry import Blocks, Geometry
 from groupshuffle._modules.constrained import FLATTENED, Constraint
 
 Trainable = nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
@@ -27,7 +27,7 @@ def sort_parameters(
         if parameter.ndim != 3:
             raise RuntimeError(FLATTENED)
         geometry, layer = constraints[key]
-        if isinstance(geometry, PairGeometry) and not all(id(p) in active for p in layer):
+        if len(layer) > 1 and not all(id(p) in active for p in layer):
             # The other factor is frozen, or has settings of its own in another group.
             geometry, layer = geometry.factor(0 if parameter is layer[0] else 1), (parameter,)
         if parameter is layer[0]:

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from groupshuffle._kernels.precision import full_precision
-from groupshuffle._manifold.geometry import dot
 from groupshuffle._modules.constrained import find_constraints
 from groupshuffle.optim._base import as_groups, unnamed
 from groupshuffle.optim._batches import Trainable, sort_parameters, stacked, whole
@@ -44,9 +43,7 @@ def clip_grad_norm_(model: Trainable | Tensor, max_norm: float) -> Tensor:
     for geometry, layers in batches:
         euclidean = stacked([[blocks.grad for blocks in layer] for layer in layers])
         with full_precision(euclidean[0].device):
-            covector = geometry.covector(stacked(layers), euclidean)
-            gradient = geometry.solve(covector)
-        squares += [dot(*pair).sum() for pair in zip(covector, gradient, strict=True)]
+            squares += [part.sum() for part in geometry.squared_norms(stacked(layers), euclidean)]
     norm = torch.stack([part.to(squares[0].device) for part in squares]).sum().clamp(min=0).sqrt()
     factor = torch.where(norm.isfinite(), (max_norm / norm).clamp(max=1), 1.0)
     for device in {gradient.device for gradient in gradients}:

@@ -37,7 +37,7 @@ class Rule:
         """The uphill direction and the new moments. `steps` count this step, so start at 1."""
         raise NotImplementedError
 
-    def carry(self, geometry: Geometry, rotations: Blocks, moments: Moments) -> Moments:
+    def carry(self, geometry: Geometry, motion: Blocks, moments: Moments) -> Moments:
         """The moments at the new point. In the Lie algebra they can stay as they are."""
         return moments
 
@@ -45,8 +45,8 @@ class Rule:
         self, direction: Tensor, blocks: Tensor, geometry: Geometry, padding: Padding | None
     ) -> Tensor:
         if self.identity_decay:
-            # The gradient of ‖B − I‖²/2, on either side.
-            direction = torch.add(direction, skew(blocks), alpha=self.identity_decay)
+            away = geometry.away_from_identity(blocks)
+            direction = torch.add(direction, away, alpha=self.identity_decay)
         generator = geometry.restrict(direction, padding) * -self.lr
         if self.max_angle is None:
             return generator
@@ -84,13 +84,13 @@ class Rule:
                 self.generator(part, blocks, geometry, padding)
                 for part, blocks, padding in zip(direction, point, geometry.paddings, strict=True)
             )
-            rotations = geometry.rotations(generators, inspect_norm=on_host)
+            motion = geometry.motion(point, generators, on_host=on_host)
             del direction, generators
             if all_usable:
                 updated = tuple(map(_overwritten, moments, updated))
-            updated = self.carry(geometry, rotations, updated)
-            moved = geometry.rotate(point, rotations)
-            del rotations
+            updated = self.carry(geometry, motion, updated)
+            moved = geometry.move(point, motion)
+            del motion
             moved = geometry.repair(moved)
             if isinstance(self.lr, Tensor):
                 pairs = zip(point, moved, strict=True)
@@ -124,8 +124,8 @@ class SGDRule(Rule):
         ahead = zip(gradient, buffer, strict=True)
         return tuple(torch.add(g, new, alpha=self.momentum) for g, new in ahead), (buffer,)
 
-    def carry(self, geometry: Geometry, rotations: Blocks, moments: Moments) -> Moments:
-        return tuple(geometry.transport(rotations, moment) for moment in moments)
+    def carry(self, geometry: Geometry, motion: Blocks, moments: Moments) -> Moments:
+        return tuple(geometry.transport(motion, moment) for moment in moments)
 
 
 @dataclass(frozen=True)
@@ -192,3 +192,21 @@ class MuonRule(Rule):
             gram = x.mH @ x
             x = x.baddbmm(x, gram.baddbmm(gram, gram, beta=cubic, alpha=quintic), beta=linear)
         return skew(x).view(blocks.shape)
+
+
+class _PolarRule(MuonRule):
+    """Muon for generators that need not be skew."""
+
+    def _sign(self, blocks: Tensor) -> Tensor:
+        linear, cubic, quintic = self.QUINTIC
+        blocks = blocks / (frobenius(blocks) + self.eps)
+        for _ in range(self.ROUNDS):
+            gram = blocks.mH @ blocks
+            blocks = linear * blocks + blocks @ (cubic * gram + quintic * gram @ gram)
+        return blocks
+
+
+def suited(rule: Rule, geometry: Geometry) -> Rule:
+    """The form of `rule` for this geometry."""
+    is_general = type(rule) is MuonRule and geometry.group == "GL"
+    return _PolarRule(**vars(rule)) if is_general else rule
