@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from groupshuffle._modules.linear import GSLinear
     from groupshuffle._modules.nearest import nearest
     from groupshuffle._modules.orthogonal import GSOrthogonal
+    from groupshuffle._modules.parametrized import orthogonal
     from groupshuffle._modules.quantization.learning import learn_rotation
+    from groupshuffle._modules.semi_orthogonal import GSSemiOrthogonal
 
 __version__ = "0.1.0"
 
@@ -25,6 +27,7 @@ __all__ = [
     "GSManifold",
     "GSMatrix",
     "GSOrthogonal",
+    "GSSemiOrthogonal",
     "backend",
     "cs_decompose",
     "factors_for_dense",
@@ -33,6 +36,7 @@ __all__ = [
     "modified_rq",
     "nearest",
     "optim",
+    "orthogonal",
     "orthogonalize",
     "perfect_shuffle",
 ]
@@ -45,6 +49,7 @@ _HOMES = {
     "GSManifold": "_manifold.manifold",
     "GSMatrix": "_factor",
     "GSOrthogonal": "_modules.orthogonal",
+    "GSSemiOrthogonal": "_modules.semi_orthogonal",
     "backend": "_kernels.native",
     "cs_decompose": "_factor",
     "factors_for_dense": "_modules.deep",
@@ -52,6 +57,7 @@ _HOMES = {
     "modified_qr": "_factor",
     "modified_rq": "_factor",
     "nearest": "_modules.nearest",
+    "orthogonal": "_modules.parametrized",
     "orthogonalize": "_factor",
     "perfect_shuffle": "_layout",
 }

@@ -38,6 +38,10 @@ class Case:
     def dtype(self):
         return torch.complex128 if "U" in self.options.get("group", "") else torch.float64
 
+    @property
+    def shape(self):
+        return self.arguments[::-1] if self.kind is gs.GSSemiOrthogonal else (N, N)
+
     def usual(self, kind=None, **more):
         return (kind or self.kind)(*self.arguments, **{"dtype": self.dtype, **self.options, **more})
 
@@ -46,7 +50,7 @@ class Case:
 
     def trained(self, kind=None, **more):
         layer = self.build(kind, init="random", **more)
-        if "parametrization" in self.options:
+        if self.options.get("parametrization") == "cayley":
             with torch.no_grad():
                 for name in layer._names:
                     getattr(layer, name).normal_(std=0.3)
@@ -55,7 +59,7 @@ class Case:
         return layer
 
     def input(self, *shape):
-        return torch.randn(*shape, N, dtype=self.dtype)
+        return torch.randn(*shape, self.shape[1], dtype=self.dtype)
 
     def matrix(self, point):
         inner = self.wiring.get("permutations") or [self.wiring["permutation"]]
@@ -67,7 +71,8 @@ class Case:
                 blocks = [b[:n, :n] for b, n in zip(blocks, self.arguments[1][0], strict=True)]
             factor = torch.block_diag(*blocks)
             matrix = permutation_matrix(sigma, self.dtype) @ factor @ matrix
-        return matrix
+        rows, columns = self.shape
+        return matrix[:rows] if columns == N else matrix.mH[:, :columns]
 
 
 CASES = {
@@ -83,6 +88,10 @@ CASES = {
     ),
     "invertible": Case(gs.GSInvertible, (N, [[5, 2, 5]] * 2), TWO, {"share": ([0, 1, 0], None)}),
     "linear": Case(gs.GSLinear, (N, N), TWO, {"num_blocks": 3}),
+    "wide": Case(
+        gs.GSSemiOrthogonal, (N, 5), TWO, {"block_size": 4, "parametrization": "riemannian"}
+    ),
+    "tall-cayley": Case(gs.GSSemiOrthogonal, (7, N), TWO, {"block_size": 4, **CAYLEY}),
 }
 INITS = ("identity", "random", "hadamard")
 
@@ -97,7 +106,7 @@ def methods(layer):
 
 
 def assert_same(layer, other):
-    x = torch.randn(3, N, dtype=other.point[0].dtype)
+    x = torch.randn(3, other.dense().shape[1], dtype=other.point[0].dtype)
     assert_close(layer(x), other(x))
 
 
@@ -114,7 +123,8 @@ def test_acts_as_its_definition(case):
     A, bias = case.matrix(point), getattr(layer, "bias", 0)
     assert_close(layer.factors, point)
     assert_close(layer.dense(), A)
-    assert_close(gs.GSMatrix.from_layer(layer).dense(), A)
+    if case.shape == (N, N):
+        assert_close(gs.GSMatrix.from_layer(layer).dense(), A)
     for x in (case.input(), case.input(0), case.input(2, 3)):
         assert_close(layer(x), x @ A.T + bias)
         if hasattr(layer, "inverse"):
@@ -138,11 +148,11 @@ def test_set_point_takes_its_own_factors_in_another_order_and_refuses_bad_ones(c
 @pytest.mark.parametrize("init", INITS)
 def test_runs_without_memory_and_is_then_materialised(case, init):
     with FakeTensorMode(allow_non_fake_inputs=True):
-        assert case.build(init=init)(case.input(5)).shape == (5, N)
+        assert case.build(init=init)(case.input(5)).shape == (5, case.shape[0])
     with torch.device("meta"):
         layer, x = case.build(init=init), case.input(5)
-    assert all(method(x).shape == (5, N) for method in methods(layer))
-    assert layer.dense().shape == (N, N)
+    assert all(method(x).shape == (5, case.shape[0]) for method in methods(layer))
+    assert layer.dense().shape == case.shape
     layer.to_empty(device="cpu")
     torch.manual_seed(1)
     layer.reset_parameters()
@@ -288,8 +298,8 @@ def test_casts(case):
         halved = case.build(dtype=single)
         halved.load_state_dict({key: t.bfloat16() for key, t in layer.state_dict().items()})
         assert_close(halved.dense(), before, 0.05)
-        assert layer.bfloat16()(torch.randn(N).bfloat16()).dtype == torch.bfloat16
-    if hasattr(layer, "inverse"):
+        assert layer.bfloat16()(case.input().bfloat16()).dtype == torch.bfloat16
+    if case.kind is not gs.GSLinear:
         with torch.autocast("cpu"):
             assert_close(layer.half().dense(), before, 0)
     assert_close(layer.to(case.dtype).dense(), before.to(case.dtype), 0.02)
@@ -356,8 +366,8 @@ def test_building_layers_does_not_disturb_an_optimiser_in_another_thread():
 
 def test_starts(case):
     case = Case(case.kind, case.arguments, {}, case.options)
-    eye = torch.eye(N, dtype=case.dtype)
-    assert_close(case.build(init="identity")(eye), eye, 0)
+    eye = torch.eye(*case.shape, dtype=case.dtype)
+    assert_close(case.build(init="identity")(torch.eye(case.shape[1], dtype=case.dtype)), eye.T, 0)
     for options, repeats in (
         ({"init": "random"}, False),
         ({"init": "hadamard"}, True),

@@ -74,6 +74,7 @@ LAYERS = {
     "GSDeepOrthogonal": lambda init: gs.GSDeepOrthogonal(6, 2, 3, dtype=REAL, init=init),
     "GSInvertible": lambda init: gs.GSInvertible(6, 3, dtype=COMPLEX, init=init),
     "GSLinear": lambda init: gs.GSLinear(6, 4, dtype=REAL, num_blocks=2, init=init),
+    "GSSemiOrthogonal": lambda init: gs.GSSemiOrthogonal(6, 4, dtype=COMPLEX, init=init),
 }
 OF_LAYERS = {
     "forward": lambda layer, tokens: layer(tokens),
@@ -160,11 +161,11 @@ NO_FUNCTION_OF_TENSORS = {
         GSOrthogonal GSDeepOrthogonal GSLinear RiemannianAdam RiemannianMuon RiemannianSGD
         .dim .identity .random .check_point .orthogonality_error .extra_repr .train .shape .dtype
         .device .ndim .num_parameters .permutations .perm_in .perm_out
-        .keeps_blocks_orthogonal GSInvertible
+        .keeps_blocks_orthogonal GSInvertible GSSemiOrthogonal
     """,
     "writes in place, as torch's optimisers and initialisers do": """
         clip_grad_norm_ .step .zero_grad .add_param_group .set_point .reset_parameters
-        .register_parameter
+        .register_parameter orthogonal
     """,
     "is a detached copy by name or by definition, or a file": """
         .detach GSMatrix.from_layer .__array__ .save .load .state_dict .load_state_dict

@@ -132,7 +132,7 @@ class ChainLayer(nn.Module):
             raise ValueError("* was saved by a newer groupshuffle; upgrade to load it")
         if stored.digest is not None and stored.digest not in self._loadable_digests(stored):
             raise ValueError(
-                "* was saved by a layer with other block sizes, permutations or sharing"
+                "* was saved by a layer with other block sizes, permutations, sharing or widths"
             )
         for name in self._names:
             stored.check_like(name, getattr(self, name))

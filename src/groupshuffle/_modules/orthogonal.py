@@ -17,7 +17,45 @@ from groupshuffle._modules.open_ends import OpenEndedLayer
 from groupshuffle._modules.rotation import RotationLayer
 
 
-class GSOrthogonal(OpenEndedLayer, RotationLayer):
+class PairLayer(RotationLayer):
+    """Two factors that make a point of `manifold`."""
+
+    manifold: GSManifold
+    b1: nn.Parameter
+    b2: nn.Parameter
+
+    if TYPE_CHECKING:
+
+        @property
+        def point(self) -> tuple[Tensor, Tensor]: ...
+
+    @property
+    def _chain(self) -> Chain:  # type: ignore[override]
+        return chain_of(self.manifold.layout)
+
+    @property
+    def _paddings(self) -> tuple[Padding | None, ...]:
+        return self.manifold.layout.paddings  # A compiler cannot follow `_chain`.
+
+    def _factor_geometry(self, index: int) -> FactorGeometry:
+        return self.manifold._geometry.factor(index)
+
+    def _constraints(self) -> list[Constraint]:
+        if self._bases or "parametrizations" in self._modules:
+            alone = super()._constraints()
+            if len(alone) < 2:
+                return alone
+        return [Constraint(self.manifold._geometry, (self.b1, self.b2))]
+
+    def _digest(self) -> int:
+        return self.manifold.layout.digest
+
+    def _is_usual(self) -> bool:
+        layout = self.manifold.layout
+        return layout.standard and not layout.padded and not self._chain.has_sharing_maps
+
+
+class GSOrthogonal(OpenEndedLayer, PairLayer):
     """y = A x on the last axis, with A = P_out · B2 · P · B1 · P_in orthogonal or unitary.
 
     The blocks stay in single precision or better whatever the module is cast to, and the output
@@ -44,14 +82,6 @@ class GSOrthogonal(OpenEndedLayer, RotationLayer):
         >>> torch.allclose(layer.inverse(layer(x)), x, atol=1e-5)
         True
     """
-
-    b1: nn.Parameter
-    b2: nn.Parameter
-
-    if TYPE_CHECKING:
-
-        @property
-        def point(self) -> tuple[Tensor, Tensor]: ...
 
     def __init__(
         self,
@@ -96,30 +126,12 @@ class GSOrthogonal(OpenEndedLayer, RotationLayer):
     def extra_repr(self) -> str:
         return f"{self.manifold}, parametrization={self.parametrization!r}{self._describe_start()}"
 
-    @property
-    def _chain(self) -> Chain:  # type: ignore[override]
-        return chain_of(self.manifold.layout)
-
-    @property
-    def _paddings(self) -> tuple[Padding | None, ...]:
-        return self.manifold.layout.paddings  # A compiler cannot follow `_chain`.
-
     @staticmethod
     def _like_pickled(state: dict[str, Any]) -> RotationLayer:
         manifold = state["manifold"]
         n, block_size, *structure = manifold.layout.key
         options = [*structure, manifold.retraction, state["parametrization"]]
         return GSOrthogonal(n, block_size, manifold.group, *options)
-
-    def _factor_geometry(self, index: int) -> FactorGeometry:
-        return self.manifold._geometry.factor(index)
-
-    def _constraints(self) -> list[Constraint]:
-        if self._bases or "parametrizations" in self._modules:
-            alone = super()._constraints()
-            if len(alone) < 2:
-                return alone
-        return [Constraint(self.manifold._geometry, (self.b1, self.b2))]
 
     def _as_built(self) -> list[Layout]:
         return [self._with_ends(None, None)]
@@ -137,10 +149,3 @@ class GSOrthogonal(OpenEndedLayer, RotationLayer):
         n, block_size, *rest = structure.key
         arguments = [n, block_size, self.group, *rest, self.retraction]
         self.manifold = GSManifold(*arguments)
-
-    def _digest(self) -> int:
-        return self.manifold.layout.digest
-
-    def _is_usual(self) -> bool:
-        layout = self.manifold.layout
-        return layout.standard and not layout.padded and not self._chain.has_sharing_maps

@@ -136,7 +136,7 @@ class GSMatrix:
 
     @classmethod
     def from_layer(cls, layer: Any, *, detach: bool = True) -> GSMatrix:
-        """Return a copy of a GSOrthogonal's, GSDeepOrthogonal's or GSLinear's matrix.
+        """Return a copy of the matrix of any of our layers but a rectangular GSSemiOrthogonal.
 
         Shared blocks are written out, and a bias is left behind. The copy is a constant, as a
         state dict is; with `detach=False`, gradients pass through it to the layer's parameters.
@@ -145,6 +145,14 @@ class GSMatrix:
             raise TypeError(
                 "layer must be a GSOrthogonal, GSDeepOrthogonal or GSLinear, got "
                 f"{type(layer).__name__}; GSMatrix.from_dense approximates a dense weight"
+            )
+        first, *_, last = map(len, chain.wiring.permutations)
+        if (getattr(layer, "in_features", first), getattr(layer, "out_features", last)) != (
+            first,
+            last,
+        ):
+            raise ValueError(
+                "a rectangular GSSemiOrthogonal uses only a part of its GS matrix; call its dense()"
             )
         point = [(blocks.detach() if detach else blocks).clone() for blocks in layer.point]
         return cls._from_wiring(chain.written_out(point), chain.wiring)
