@@ -3,13 +3,16 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet
 import pytest
 import torch
 import transformers
 from tiny_models import fail, metrics, read_csv, succeed, weights, write_csv
 
+from groupshuffle._readers.examples import ExampleReader
 from groupshuffle._readers.labels import Labels
 from groupshuffle._training.files import read_json
+from groupshuffle._training.predictions import write_predictions
 from groupshuffle._training.task import Task
 
 
@@ -76,6 +79,18 @@ def test_json_lines_keep_the_users_fields(classifier, tmp_path):
     answer = json.loads((tmp_path / "o.jsonl").read_text())
     assert 1 / 3 < answer.pop("probability") <= 1
     assert answer == row | {"prediction_new": "=bad"}
+
+
+def test_any_format_keeps_its_fields_and_lists_of_answers(classifier, tmp_path):
+    rows = [{"text": "so good", "n": 1.0, "tags": [1]}, {"text": "so bad", "n": 2.5, "tags": []}]
+    pyarrow.parquet.write_table(pyarrow.Table.from_pylist(rows), path := tmp_path / "in.parquet")
+    succeed("predict", classifier, "--input", path, "--out", out := tmp_path / "o.jsonl")
+    answers = list(map(json.loads, out.read_text().splitlines()))
+    assert [{key: answer[key] for key in rows[0]} for answer in answers] == rows
+    table, _ = ExampleReader().read_inputs(str(path), (), 1, chat=False)
+    write_predictions(table, {"prediction": [["a, b", "c"], []]}, tmp_path / "o.csv")
+    written = [(row["tags"], row["prediction"]) for row in read_csv(tmp_path / "o.csv")]
+    assert written == [("[1]", '["a, b", "c"]'), ("[]", "[]")]
 
 
 def test_a_language_model_continues_each_line(writer, tmp_path):

@@ -140,6 +140,12 @@ def test_a_folder_for_each_class(write, tmp_path, warnings):
     assert (documents.labels, documents.texts[0][0]) == (None, TEXTS[0] + "\n")
 
 
+def test_a_class_may_be_named_train(write, tmp_path):
+    for name in ("bus", "train"):
+        write(f"The {name} is late", f"travel/{name}/0.txt")
+    assert ExampleReader().read(str(tmp_path / "travel")).labels.classes == ("bus", "train")
+
+
 def test_a_data_set_saved_by_datasets_or_named_on_the_hub(tmp_path, monkeypatch):
     import datasets
 

@@ -128,6 +128,10 @@ def test_whole_numbers_from_zero_are_classes_at_any_count(read):
         read(as_csv(text=["a b"] * 231, label=list(range(3, 80)) * 3))
 
 
+def test_a_typographic_minus_makes_no_regression(read):
+    assert read(as_csv(text=TEXTS, label=cycle("\u22121", 0, 1))).labels.classes == ("-1", "0", "1")
+
+
 def test_codes_stay_apart(read):
     codes = ("1.1", "1.10", "1.2", "2.1")
     assert read(as_csv(text=TEXTS, category=cycle(*codes))).labels.classes == codes

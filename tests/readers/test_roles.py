@@ -126,6 +126,7 @@ def test_rows_with_nothing_to_learn_are_counted(read, warnings, columns):
         ({"id": range(24), "prompt": QUESTIONS, "completion": ANSWERS}, [QUESTIONS, ANSWERS]),
         ({"prompt": QUESTIONS, "completion": ANSWERS, "source": KINDS}, [QUESTIONS, ANSWERS]),
         ({"prompt": QUESTIONS, "completion": ANSWERS, "category": KINDS}, [QUESTIONS, ANSWERS]),
+        ({"prompt": QUESTIONS, "completion": ANSWERS, "seen": cycle("yes")}, [QUESTIONS, ANSWERS]),
         ({"text": TEXTS, "meta": cycle({"set": "web"}), "url": IDS}, [TEXTS]),
     ],
 )
@@ -217,6 +218,13 @@ def test_prompts_end_before_the_last_answer(write, trained):
     for content in forms:
         _, inputs = ExampleReader().read_inputs(write(content, "data"), trained, 0, chat=True)
         assert [chat.messages for chat in inputs.chats] == PROMPTS, content[:80]
+
+
+def test_an_input_that_training_left_empty_joins_the_prompt(read, write):
+    trained = read(CHAT_FORMS["alpaca"], "a.jsonl").column_names
+    path = write(as_jsonl(instruction=["Add."], input=["1, 2"]), "b.jsonl")
+    _, inputs = ExampleReader().read_inputs(path, trained, 0, chat=True)
+    assert inputs.chats[0].messages == [turn("user", "Add.\n\n1, 2")]
 
 
 def test_an_index_beside_one_column_is_no_row_of_input(write):

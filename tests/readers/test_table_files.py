@@ -184,7 +184,7 @@ def test_files_for_language_models(read):
         ("SST-2", (67349, 872), 1, ("0", "1")),
     ],
 )
-def test_the_glue_files_read_as_they_are(data_dir, task, rows, columns, classes):
+def test_the_glue_files_read_as_they_are(data_dir, warnings, task, rows, columns, classes):
     paths = [data_dir / "glue" / task / name for name in ("train.tsv", "dev.tsv")]
     training = ExampleReader().read(str(paths[0]))
     dev = ExampleReader().read(str(paths[1]), training)
@@ -192,3 +192,4 @@ def test_the_glue_files_read_as_they_are(data_dir, task, rows, columns, classes)
     assert (len(training.texts), training.labels.classes) == (columns, classes)
     quotes = sum(text.count('"') for column in training.texts for text in column)
     assert quotes == paths[0].read_bytes().count(b'"')
+    assert not warnings()

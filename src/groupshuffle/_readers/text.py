@@ -70,12 +70,13 @@ _WEB_PAGE = re.compile(
     rb"(\xef\xbb\xbf)?\s*((<\?xml[^>]*>|<!--[^>]*>)\s*)*<(!doctype html|html[\s>]|head>)", re.I
 )
 WEB_PAGE = "a web page in HTML, as a failed download leaves one; download the raw file"
-# What other code pages look like when read as Windows-1252: undefined bytes, whole words of
-# accented letters, or symbols against letters.
+# What other code pages look like when read as Windows-1252: undefined bytes, a run without ASCII,
+# whole words of accented letters, or symbols against letters.
 _NOT_WESTERN = re.compile(
-    "[\x81\x8d\x8f\x90\x9d]|[À-ÿ]{4}|(?<![A-Za-z])[À-ÿ]{3}(?![A-Za-z])|[¹³¾¼¥¦¨¯¸¤][A-Za-z]".encode(
-        "latin-1"
-    )
+    (
+        "[\x81\x8d\x8f\x90\x9d]|[\xa1-\xff]{6}|[À-ÿ]{4}|(?<![A-Za-z])[À-ÿ]{3}(?![A-Za-z])"
+        "|[¹³¾¼¥¦¨¯¸¤][A-Za-z]"
+    ).encode("latin-1")
 )
 _UTF8_SEQUENCE = re.compile(rb"[\xc2-\xc5\xd0\xd1][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}")
 

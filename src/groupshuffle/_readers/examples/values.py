@@ -16,8 +16,7 @@ from groupshuffle._readers.table import Table
 
 @dataclass(frozen=True)
 class LabelOptions:
-    """What the user says about labels: values that are classes, values that mark a row without
-    one, what parts several labels in a cell, and the decimal mark."""
+    """What the user says about labels. `keep` are classes, and `skip` mark a row without one."""
 
     keep: tuple[str, ...] = ()
     skip: tuple[str, ...] = ()
@@ -78,7 +77,8 @@ class Values:
 
 
 def tidy(value: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", value).split())
+    value = " ".join(unicodedata.normalize("NFC", value).split())
+    return "-" + value[1:] if value[:1] == "\u2212" and value[1:2].isdecimal() else value
 
 
 def without_zero_fraction(value: str) -> str:

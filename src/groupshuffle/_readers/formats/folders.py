@@ -28,8 +28,7 @@ ReadFile = Callable[[str, Request], Table]
 def read_folder(path: str, part: str | None, request: Request, read: ReadFile) -> Table:
     folder = Path(path)
     inner = [entry.name for entry in _entries(folder) if entry.is_dir()]
-    is_split = any(name.lower() in ("train", "training") for name in inner)
-    if inner and (part in inner or is_split or (folder / "dataset_dict.json").is_file()):
+    if inner and (part in inner or _holds_splits(folder, inner)):
         chosen = choose_part(path, inner, part, request.split)
         return read_folder(str(folder / chosen), None, request, read)
     files = _saved_by_datasets(folder) or list(_files(folder))
@@ -44,6 +43,17 @@ def read_folder(path: str, part: str | None, request: Request, read: ReadFile) -
     if part:
         raise ValueError(f"{path} has no part {part!r}")
     return _read_documents(folder, files, request)
+
+
+def _holds_splits(folder: Path, inner: list[str]) -> bool:
+    """Beside `bus` and `car`, a folder `train` is a class."""
+    if (folder / "dataset_dict.json").is_file():
+        return True
+    training = [folder / name for name in inner if name.lower() in ("train", "training")]
+    if not training:
+        return False
+    is_deep = any(entry.is_dir() or suffix(entry) in _TABLES for entry in _entries(training[0]))
+    return is_deep or sum(bool(split_named(name)) for name in inner) > len(inner) / 2
 
 
 def _entries(folder: Path) -> list[Path]:

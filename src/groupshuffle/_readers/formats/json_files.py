@@ -118,7 +118,7 @@ def _rows(
             part, rows = _rows_inside(path, first, part, request)
             if rows is not None:
                 return "row", part, enumerate(map(_as_row, rows), 1)
-        found = itertools.chain([(line, first)], _following(scanner))
+        found: Rows = itertools.chain([(line, first)], _following(scanner))
     else:
         found = _following(scanner)
     if part:

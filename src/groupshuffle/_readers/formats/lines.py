@@ -18,7 +18,7 @@ _log = logging.getLogger(__name__)
 
 _SAMPLE_LINES = 1000
 _FASTTEXT_LINE = re.compile(r"\s*__label__[^\s,;|]+,? .*|.* __label__[^\s,;|]+\s*")
-_FASTTEXT_LABEL = r"(^|\s)__label__\S+"
+_FASTTEXT_LABEL = r"(^|[\s\pZ])__label__[^\s\pZ]+"
 _CHAT_COLUMN = re.compile(r'"?\w+"?\n"\[\{')
 _LABEL = re.compile(r'"?[\w+-][\w/&.:+-]{0,39}( [\w/&-]{1,20}){0,2}"?(?<![.:])')
 
@@ -65,7 +65,7 @@ def read_fasttext(path: str, data: bytes) -> Table:
     (lines,) = table.cells
     texts = pc.replace_substring_regex(lines, _FASTTEXT_LABEL, "")
     texts = pc.replace_substring_regex(texts, r"^\s*(, )?", "", max_replacements=1)
-    labels = pc.replace_substring_regex(lines, r"__label__(\S*[^\s,]),?|\S+", r"\1")
+    labels = pc.replace_substring_regex(lines, r"__label__([^\s\pZ]*[^\s\pZ,]),?|[^\s\pZ]+", r"\1")
     return replace(table, columns=["text", "label"], cells=[texts, labels], label_separator=" ")
 
 

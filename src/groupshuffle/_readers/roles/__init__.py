@@ -139,8 +139,7 @@ def _is_judged(table: Table, pair: Sequence[int]) -> bool:
     others = labelled.label_candidates(table, pair)
     if len(others) != 1 or others[0] in table.nested or names.NOTE.search(table.name(others[0])):
         return False
-    values = columns.sample(table, others[0])
-    return columns.holds_classes(table, others[0]) or all(map(looks_numeric, values))
+    return columns.holds_labels(table, others[0]) and len(set(columns.sample(table, others[0]))) > 1
 
 
 def _has_nothing_to_predict(table: Table, texts: Sequence[int]) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from groupshuffle._readers import names
 from groupshuffle._readers.roles import columns
-from groupshuffle._readers.strings import blank
+from groupshuffle._readers.strings import matches
 from groupshuffle._readers.table import Table, first_of
 
 _log = logging.getLogger(__name__)
@@ -32,8 +32,10 @@ class ChatColumns:
     @classmethod
     def stored_as(cls, stored: Sequence[str]) -> "ChatColumns":
         """The inverse of `Roles.stored_names`."""
-        system = [name.removeprefix(_SYSTEM_MARK) for name in stored if _SYSTEM_MARK in name]
-        return cls([name for name in stored if _SYSTEM_MARK not in name], (), *system[:1])
+        system = [
+            name.removeprefix(_SYSTEM_MARK) for name in stored if name.startswith(_SYSTEM_MARK)
+        ]
+        return cls([name for name in stored if not name.startswith(_SYSTEM_MARK)], (), *system[:1])
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,7 @@ def report_unused(table: Table, roles: Roles, remedy: str, refuse: Sequence[int]
     spilt = np.zeros(len(table), bool)
     for i in range(len(table.columns)):
         if i not in used and columns.is_spill(table, i):
-            spilt |= ~blank(table.values(i))
+            spilt |= matches(table.values(i), r"[\pL\pN]")
     if spilt.any():
         where, more = first_of(table, spilt)
         _log.warning(

@@ -136,6 +136,10 @@ def holds_classes(table: Table, column: int) -> bool:
     return len(distinct) <= len(values) / 5 and not any(map(looks_numeric, distinct))
 
 
+def holds_labels(table: Table, column: int) -> bool:
+    return holds_classes(table, column) or all(map(looks_numeric, sample(table, column)))
+
+
 def is_binary(table: Table, column: int) -> bool:
     values = {value.lower() for value in sample(table, column)}
     return bool(values) and values <= _YES_OR_NO

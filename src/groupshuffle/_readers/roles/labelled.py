@@ -99,6 +99,8 @@ def _label_columns(table: Table, texts: Sequence[int], kind: str | None) -> list
         prose = unused_texts(table, texts)
         free = [i for i in free if i not in prose and not columns.is_unique_code(table, i)] or free
         free = [i for i in free if table.name(i) == "answer"] or free
+        varied = [i for i in free if len(set(columns.sample(table, i))) > 1]
+        free = varied if len(varied) == 1 else free
     fewest = {"multi-label": 2, None: 3}.get(kind, len(free) + 1)
     if len(free) >= fewest and all(columns.is_binary(table, i) for i in free):
         _log.warning(

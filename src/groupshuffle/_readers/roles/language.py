@@ -76,7 +76,10 @@ def prompt_columns(table: Table, taken: Sequence[int]) -> list[int]:
         found.sort(key=lambda i: table.name(i) != "prompt")
     if not found or columns.holds_turns(table, found[0]):
         return found[:1]
-    contexts = [i for i in columns.in_order(table, names.CONTEXTS) if i not in (*taken, found[0])]
+    contexts = columns.in_order(table, names.CONTEXTS)
+    if table.name(found[0]) == "instruction":  # empty here, it may be filled for `predict`
+        contexts += columns.named(table, ("input", "context"))
+    contexts = [i for i in dict.fromkeys(contexts) if i not in (*taken, found[0])]
     return [found[0], *(i for i in contexts if not _is_within(table, i, found[0]))]
 
 
@@ -151,6 +154,7 @@ def _answers(table: Table, taken: Sequence[int]) -> list[int]:
         loose = [i for i in loose if table.name(i) != "a"]
     has_prompt = bool(columns.named(table, {*names.PROMPTS, *names.LOOSE_PROMPTS}))
     loose = [i for i in loose if has_prompt or columns.is_running_text(table, i)]
+    loose = [i for i in loose if table.name(i) != "target" or not columns.holds_labels(table, i)]
     found = dict.fromkeys([*columns.in_order(table, names.ANSWERS), *loose])
     return [i for i in found if i not in taken]
 
