@@ -345,6 +345,9 @@ def test_limits_hold_before_anything_is_unpacked(monkeypatch):
     for module in (request, tables):
         monkeypatch.setattr(module, "MAX_ENTRIES", 29)
     assert "5 x 6 matrix, over the limit" in refusal("m.parquet")
+    WRITERS["plain.feather"]("m.feather")
+    monkeypatch.setattr(tables, "_numbers", None)
+    assert "5 x 6 matrix, over the limit" in refusal("m.feather")
 
 
 def test_any_dialect_of_any_table_gives_its_numbers():

@@ -56,6 +56,10 @@ def read_columns(request: Request, source: Path, kind: str) -> np.ndarray:
         elif is_stream:
             batches = iter(reader)
         else:
+            with request.parsing(what):  # from the batches' headers, without unpacking them
+                formats = require("pyarrow.dataset", extra="approx")
+                count = formats.IpcFileFormat().make_fragment(file).count_rows()
+            request.check_shape((max(count, 1), len(names)))
             batches = map(reader.get_batch, range(reader.num_record_batches))
         parts, rows = [], 0
         while True:
