@@ -146,6 +146,5 @@ class GSOrthogonal(OpenEndedLayer, PairLayer):
         return self.manifold.layout
 
     def _set_structure(self, structure: Layout) -> None:
-        n, block_size, *rest = structure.key
-        arguments = [n, block_size, self.group, *rest, self.retraction]
-        self.manifold = GSManifold(*arguments)
+        key = structure.key
+        self.manifold = GSManifold(key.n, key.block_size, self.group, *key[2:], self.retraction)

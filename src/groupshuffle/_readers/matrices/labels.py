@@ -154,10 +154,10 @@ def _whole(values: np.ndarray) -> np.ndarray:
     return values == values.real.round()
 
 
-def _ordered(values: np.ndarray) -> np.ndarray:
+def _ordered(values: np.ndarray) -> np.ndarray | np.bool_:
     return (values[1:] >= values[:-1]).all(0) | (values[1:] <= values[:-1]).all(0)
 
 
-def _even(values: np.ndarray) -> np.ndarray:
+def _even(values: np.ndarray) -> np.ndarray | np.bool_:
     steps = np.diff(values, axis=0)
     return np.isclose(steps, steps[0], rtol=0.01, atol=0).all(0)

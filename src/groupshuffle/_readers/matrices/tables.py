@@ -61,7 +61,8 @@ def read_columns(request: Request, source: Path, kind: str) -> np.ndarray:
                 count = formats.IpcFileFormat().make_fragment(file).count_rows()
             request.check_shape((max(count, 1), len(names)))
             batches = map(reader.get_batch, range(reader.num_record_batches))
-        parts, rows = [], 0
+        parts: list[np.ndarray] = []
+        rows = 0
         while True:
             with request.parsing(what):
                 if (batch := next(batches, None)) is None:
