@@ -8,6 +8,7 @@ nav:
   - Coming from LoRA: coming-from-lora.md
   - Other libraries: stacks.md
   - Layers: layers.md
+  - Orthogonal weights: constraints.md
   - Optimisers: optimisers.md
   - Geometry: geometry.md
   - Factorisations: factorisations.md

@@ -9,9 +9,7 @@ from torch import nn
 import groupshuffle as gs
 from benchmarks.measure import Table, interleave
 
-REPEATS = {256: 15, 1024: 5, 4096: 2}
-# A step of the slower maps takes up to minutes there, so the choice at the last width stands.
-WIDEST = 4096
+REPEATS = {256: 15, 1024: 5, 4096: 1}
 RATE = 1e-3
 
 
@@ -72,18 +70,23 @@ def degrees_of_freedom(layer):
     return second * stiefel_dimension(first, first) + first * stiefel_dimension(rows, second)
 
 
-def compare(shape, maps, options):
-    """One row of times and one of sizes. `maps` holds each peer's fastest map, and is updated."""
-    width, (x, upstream) = max(shape), (torch.randn(options.tokens, size) for size in shape)
-    for peer, (build, choices) in PEERS.items() if width < WIDEST else ():
-        steps = {choice: training_step(build(choice, *shape), x, upstream) for choice in choices}
-        trial = interleave(steps, 3 if width == min(REPEATS) else 1, warm_ups=0)
+def fastest_maps(shape, options):
+    """Tried at the least width alone: a step of the slower maps takes minutes at the greatest."""
+    data, maps = [torch.randn(options.tokens, size) for size in shape], {}
+    for peer, (build, choices) in PEERS.items():
+        trial = interleave({c: training_step(build(c, *shape), *data) for c in choices}, 3, 1)
         maps[peer] = min(trial, key=lambda choice: trial[choice].median)
+    return maps
+
+
+def compare(shape, maps, options):
+    """One row of times and one of sizes."""
+    width, (x, upstream) = max(shape), (torch.randn(options.tokens, size) for size in shape)
     layers = {name: build(*shape) for name, build in (OURS | {"nn.Linear": nn.Linear}).items()}
     layers |= {peer: build(maps[peer], *shape) for peer, (build, _) in PEERS.items()}
     steps = {name: training_step(layer, x, upstream) for name, layer in layers.items()}
     for name, step in steps.items():
-        if width < WIDEST or name not in PEERS:  # Their steps dwarf what a first one adds.
+        if width < max(REPEATS) or name not in PEERS:  # Theirs then dwarf what a first step adds.
             step()
     times = interleave(steps, options.repeats or REPEATS[width], warm_ups=0)
     best, title = min((times[peer] for peer in PEERS), key=lambda s: s.median), "in → out"
@@ -110,9 +113,10 @@ def weight_parameters(layer):
 def run(options):
     speed, sizes = Table(), []
     for ratio in (1, 4):
-        maps = {}
-        for width in REPEATS:
-            times, counts = compare((width, width // ratio), maps, options)
+        shapes = [(width, width // ratio) for width in REPEATS]
+        maps = fastest_maps(shapes[0], options)
+        for shape in shapes:
+            times, counts = compare(shape, maps, options)
             speed.add(times)
             sizes.append(counts)
     table = Table()
