@@ -147,10 +147,8 @@ class GSMatrix:
                 f"{type(layer).__name__}; GSMatrix.from_dense approximates a dense weight"
             )
         first, *_, last = map(len, chain.wiring.permutations)
-        if (getattr(layer, "in_features", first), getattr(layer, "out_features", last)) != (
-            first,
-            last,
-        ):
+        widths = getattr(layer, "in_features", first), getattr(layer, "out_features", last)
+        if widths != (first, last):
             raise ValueError(
                 "a rectangular GSSemiOrthogonal uses only a part of its GS matrix; call its dense()"
             )

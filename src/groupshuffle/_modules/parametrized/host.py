@@ -28,7 +28,7 @@ def extend_class(module: nn.Module) -> None:
 
 
 def _linear_forward(self: Any, input: Tensor) -> Tensor:
-    steps = getattr(self.parametrizations, "weight", ())
+    steps: Any = getattr(self.parametrizations, "weight", ())
     if len(steps) != 1 or not isinstance(steps[0], GSConstraint):
         return nn.Linear.forward(self, input)
     layers, bias = steps[0].matrices, self.bias
