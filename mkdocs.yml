@@ -11,6 +11,7 @@ nav:
   - Orthogonal weights: constraints.md
   - Optimisers: optimisers.md
   - Geometry: geometry.md
+  - Invertible blocks: invertible.md
   - Factorisations: factorisations.md
   - Approximating a file: approx.md
   - The paper: paper.md

@@ -23,24 +23,27 @@ KNOBS = {
     gs.optim.RiemannianMuon: ("betas", ((0.9, 0.999), (0.5, 0.999))),
     gs.optim.RiemannianSGD: ("momentum", (0.0, 0.9)),
 }
-# The optimiser, the metric, and how many times the problem's steps it gets.
-METHODS = [
-    (torch.optim.Adam, None, 1),
-    (torch.optim.Adam, None, 4),
-    (gs.optim.RiemannianSGD, "frobenius", 1),
+# An optimiser, a metric, and how many times the problem's steps it gets. The longer runs of each
+# problem take about the same time.
+RIVALS = [(torch.optim.Adam, None, 1), (torch.optim.Adam, None, 3)]
+FROBENIUS_SGD = (gs.optim.RiemannianSGD, "frobenius", 1)
+RELATIVE_MUON = (gs.optim.RiemannianMuon, "relative", 1)
+OURS = [
+    FROBENIUS_SGD,
     (gs.optim.RiemannianSGD, "relative", 1),
     (gs.optim.RiemannianAdam, "relative", 1),
-    (gs.optim.RiemannianMuon, "relative", 1),
+    RELATIVE_MUON,
 ]
+CONDITIONS = [(3, 3), (30, 30), (1000, 3)]  # Of the target's blocks, in B1 and in B2.
 
 
 class Problem:
     """About a target T whose blocks have random singular vectors and log-spaced singular values."""
 
-    def __init__(self, options, seed):
+    def __init__(self, options, conditions, seed):
         torch.manual_seed(seed)
         self.teacher = gs.GSInvertible(options.n, options.block_size).requires_grad_(False)
-        self.teacher.set_point([self.blocks(b, options.condition) for b in self.teacher.point])
+        self.teacher.set_point(list(map(self.blocks, self.teacher.point, conditions)))
         self.target = self.teacher.dense()
 
     @staticmethod
@@ -52,7 +55,7 @@ class Problem:
 class LeastSquares(Problem):
     """Bring A near to T. The error is ‖A − T‖ / ‖T‖."""
 
-    steps = 40
+    steps, methods = 40, (FROBENIUS_SGD,)
 
     def loss(self, layer):
         return (layer(torch.eye(layer.n)) - self.target.T).square().sum() / 2
@@ -64,10 +67,10 @@ class LeastSquares(Problem):
 class Likelihood(Problem):
     """A linear flow, on 51,200 rows x = T⁻¹z with z standard normal. The error is the exact KL."""
 
-    steps = 200
+    steps, methods = 200, (RELATIVE_MUON, (*RELATIVE_MUON[:2], 2))
 
-    def __init__(self, options, seed):
-        super().__init__(options, seed)
+    def __init__(self, options, conditions, seed):
+        super().__init__(options, conditions, seed)
         self.mixing = self.target.double().inverse()
         self.rows = torch.randn(ROWS_A_STEP * self.steps, options.n) @ self.mixing.T.float()
 
@@ -123,17 +126,19 @@ def main():
     parser.add_argument("--problem", choices=problems, help="default: both")
     parser.add_argument("--n", type=int, default=64)
     parser.add_argument("--block-size", type=int, default=8)
-    parser.add_argument("--condition", type=float, default=30, help="of each block of the target")
+    parser.add_argument("--conditions", type=float, nargs=2, metavar=("B1", "B2"))
+    parser.add_argument("--all", action="store_true", help="not only the method for each problem")
     options = parser.parse_args()
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "a .* skipped")  # Tuning tries rates that are far too high.
     for name in [options.problem] if options.problem else problems:
-        drawn = [problems[name](options, seed) for seed in (TUNING_SEED, *SEEDS)]
-        conditions = [torch.linalg.cond(problem.target.double()).item() for problem in drawn[1:]]
-        print(f"\n## {name}: T has condition number {statistics.median(conditions):.0f}")
-        table = Table()
-        for kind, metric, times in METHODS:
-            table.add(compare(drawn, options, kind, metric, times * drawn[0].steps))
+        print(f"\n## {name}")
+        table, problem = Table(), problems[name]
+        for conditions in [options.conditions] if options.conditions else CONDITIONS:
+            drawn = [problem(options, conditions, seed) for seed in (TUNING_SEED, *SEEDS)]
+            for kind, metric, times in (*RIVALS, *(OURS if options.all else problem.methods)):
+                cells = compare(drawn, options, kind, metric, times * problem.steps)
+                table.add({"conditions": "{:g}, {:g}".format(*conditions), **cells})
 
 
 if __name__ == "__main__":

@@ -348,6 +348,11 @@ def test_other_optimisers_and_the_states_of_orthogonal_layers_are_welcome():
     RiemannianAdam(layer, 0.01).step()
 
 
+def test_the_determinant_compiles_whole():
+    layer = build(case("unequal-maps", "O"))
+    assert_close(torch.compile(layer.slogdet, backend="eager", fullgraph=True)(), layer.slogdet())
+
+
 def test_bad_input_is_named():
     for options, message in (
         ({"metric": "flat"}, "metric must be"),

@@ -36,7 +36,7 @@ class GSInvertible(ChainLayer, ConstrainedModule):
     Args:
         n: The width. It and the arguments up to `perm_out` are those of `GSManifold`.
         metric: "relative" measures the change of each block B as ‖ΔB · B⁻¹‖, which suits
-            likelihoods and ill-conditioned inputs. "frobenius" is the paper's ‖ΔA‖, which suits
+            likelihoods on ill-conditioned inputs. "frobenius" is the paper's ‖ΔA‖, which suits
             least squares on white inputs, and takes no sharing.
         max_condition: A block skips any step that would take ‖B‖_F · ‖B⁻¹‖_F, a bound on its
             condition number, past this. The default is 4e4 in single precision and 3e10 in double.

@@ -103,6 +103,7 @@ class RiemannianAdam(AdamWForTheRest):
 
     Hats mark Adam's bias correction. The factor √(16 / b) makes a rate turn vectors by the same
     angle at every block size b. A layer whose gradient is not finite skips the step.
+    For `GSInvertible`, g is the gradient in that layer's metric, and need not be skew.
 
     Args:
         model: A module, or parameters or groups as in `torch.optim`.

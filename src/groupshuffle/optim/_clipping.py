@@ -15,7 +15,7 @@ def clip_grad_norm_(model: Trainable | Tensor, max_norm: float) -> Tensor:
 
     Blocks count with the norm of their Riemannian gradient. torch's function of this name would
     also count the part that points off the manifold, which never moves them. A norm that is not
-    finite leaves the gradients as they are.
+    finite leaves the gradients as they are. A `GSInvertible` counts in its own metric.
 
     Args:
         model: A module, or parameters or groups as in `torch.optim`.

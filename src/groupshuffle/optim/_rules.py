@@ -199,11 +199,11 @@ class _PolarRule(MuonRule):
 
     def _sign(self, blocks: Tensor) -> Tensor:
         linear, cubic, quintic = self.QUINTIC
-        blocks = blocks / (frobenius(blocks) + self.eps)
+        x = (blocks / (frobenius(blocks) + self.eps)).flatten(0, 1)
         for _ in range(self.ROUNDS):
-            gram = blocks.mH @ blocks
-            blocks = linear * blocks + blocks @ (cubic * gram + quintic * gram @ gram)
-        return blocks
+            gram = x.mH.bmm(x)
+            x = x.baddbmm(x, gram.baddbmm(gram, gram, beta=cubic, alpha=quintic), beta=linear)
+        return x.view(blocks.shape)
 
 
 def suited(rule: Rule, geometry: Geometry) -> Rule:
