@@ -5,6 +5,7 @@ from functools import partial
 import geotorch
 import torch
 from torch import nn
+from torch.nn.utils import parametrize
 
 import groupshuffle as gs
 from benchmarks.measure import Table, interleave
@@ -28,7 +29,10 @@ def by_torch(choice, *shape):
 
 
 def by_geotorch(choice, *shape):
-    return geotorch.orthogonal(nn.Linear(*shape), triv=choice)
+    """`geotorch.orthogonal`, but it keeps the first base point that it draws, which saves QRs."""
+    manifold = geotorch.Stiefel(shape[::-1], choice)
+    manifold.right_inverse = torch.zeros_like
+    return parametrize.register_parametrization(nn.Linear(*shape), "weight", manifold, unsafe=True)
 
 
 PEERS = {
@@ -86,7 +90,8 @@ def compare(shape, maps, options):
     layers |= {peer: build(maps[peer], *shape) for peer, (build, _) in PEERS.items()}
     steps = {name: training_step(layer, x, upstream) for name, layer in layers.items()}
     for name, step in steps.items():
-        if width < max(REPEATS) or name not in PEERS:  # Theirs then dwarf what a first step adds.
+        # A step of seconds dwarfs what being the first adds to it.
+        if width < max(REPEATS) or name not in (*PEERS, "nn.Linear", "the same, weight formed"):
             step()
     times = interleave(steps, options.repeats or REPEATS[width], warm_ups=0)
     best, title = min((times[peer] for peer in PEERS), key=lambda s: s.median), "in → out"
