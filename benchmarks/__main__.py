@@ -11,7 +11,7 @@ ROWS = {
     "optimizer": "the optimiser step against AdamW, geoopt, POGO and torch's parametrisation",
     "training": "a whole training step of RoBERTa-base and SmolLM2-135M (minutes)",
     "memory": "the memory of that step (minutes)",
-    "generation": "SmolLM2-135M writing one token at a time, with unmerged adapters",
+    "generation": "one token at a time: SmolLM2-135M with unmerged adapters, and GSLinear",
     "traffic": "the bytes that an adapted bfloat16 layer moves off the CPU, counted",
     "procrustes": "a Procrustes solve against Cayley + Adam, always on the CPU",
     "torch_path": "the path that GPUs take: eager, compiled, and its operator counts",

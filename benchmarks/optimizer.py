@@ -42,17 +42,40 @@ def parametrized_stepper(blocks, gradients, make_optimizer):
     return step
 
 
+def random_model(block_size):
+    return nn.ModuleList(random_layer(WIDTH, block_size) for _ in range(LAYERS))
+
+
+def plain(block_size):
+    return [nn.Parameter(p.detach()) for p in random_model(block_size).parameters()]
+
+
+def random_gradients(blocks):
+    return [[torch.randn_like(tensor) / 10 for tensor in blocks] for _ in range(3)]
+
+
+def compare_with_adamw(options):
+    table = Table()
+    for size in (8, 16, 32):
+        optimizers = {
+            "default": gs.optim.for_finetuning(random_model(size)),
+            "AdamW": torch.optim.AdamW(plain(size), RATE),
+            "fused AdamW": torch.optim.AdamW(plain(size), RATE, fused=True),
+        }
+        gradients = random_gradients(plain(size))
+        steps = {name: stepper(optimizer, gradients) for name, optimizer in optimizers.items()}
+        times = interleave(steps, options.repeats or 31)
+        ratios = {f"/ {name}": times["default"] / times[name] for name in list(times)[1:]}
+        table.add({"b": size, "`for_finetuning`, ms": times["default"], **ratios})
+
+
 def contenders(block_size, adam):
-    blocks = [p.detach() for _ in range(LAYERS) for p in random_layer(WIDTH, block_size).point]
-    gradients = [[torch.randn_like(tensor) / 10 for tensor in blocks] for _ in range(3)]
+    blocks = [p.detach() for p in plain(block_size)]
+    gradients = random_gradients(blocks)
     settings = {"lr": RATE} if adam else {"lr": RATE, "momentum": 0.9}
 
-    def plain():
-        return [nn.Parameter(tensor.clone()) for tensor in blocks]
-
     def ours(make_optimizer):
-        model = nn.ModuleList(random_layer(WIDTH, block_size) for _ in range(LAYERS))
-        return stepper(make_optimizer(model), gradients)
+        return stepper(make_optimizer(random_model(block_size)), gradients)
 
     def by_geoopt(manifold):
         kind = geoopt.optim.RiemannianAdam if adam else geoopt.optim.RiemannianSGD
@@ -64,13 +87,10 @@ def contenders(block_size, adam):
     euclidean = torch.optim.AdamW if adam else torch.optim.SGD
     return {
         "ours": ours(riemannian),
-        "ours, Muon": ours(gs.optim.for_finetuning),
         "ours, torch path": on_torch_path(ours(riemannian)),
-        "AdamW": stepper(torch.optim.AdamW(plain(), RATE), gradients),
-        "AdamW, fused": stepper(torch.optim.AdamW(plain(), RATE, fused=True), gradients),
         "geoopt, Cayley": by_geoopt(geoopt.CanonicalStiefel()),
         "geoopt, QR": by_geoopt(geoopt.EuclideanStiefel()),
-        "POGO": stepper(pogo.POGO(plain(), base, RATE), gradients),
+        "POGO": stepper(pogo.POGO(plain(block_size), base, RATE), gradients),
         "parametrizations.orthogonal": parametrized_stepper(
             blocks, gradients, lambda parameters: euclidean(parameters, **settings)
         ),
@@ -78,8 +98,9 @@ def contenders(block_size, adam):
 
 
 def run(options):
+    compare_with_adamw(options)
     columns = {
-        f"{name}, b = {b}": interleave(contenders(b, name == "Adam"), options.repeats or 9)
+        f"{name}, b = {b}": interleave(contenders(b, name == "Adam"), options.repeats or 7)
         for name in ("Adam", "SGD")
         for b in (8, 32)
     }
