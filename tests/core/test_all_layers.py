@@ -125,8 +125,10 @@ def test_acts_as_its_definition(case):
     assert_close(layer.dense(), A)
     if case.shape == (N, N):
         assert_close(gs.GSMatrix.from_layer(layer).dense(), A)
-    for x in (case.input(), case.input(0), case.input(2, 3)):
+    for x in (case.input(), case.input(1, 1), case.input(0), case.input(2, 3)):
         assert_close(layer(x), x @ A.T + bias)
+        with torch.no_grad():
+            assert_close(layer(x), x @ A.T + bias)
         if hasattr(layer, "inverse"):
             scale, shift = case.input(2)
             assert_close(layer.inverse(x), x @ A.inverse().T)

@@ -7,6 +7,7 @@ import torch
 from kernel_cases import *  # noqa: F403 (fixtures)
 from kernel_cases import assert_near, dense_product, random_layout, random_operands
 
+from groupshuffle import GSLinear
 from groupshuffle._kernels.product import product
 from groupshuffle._layout import make_layout
 
@@ -139,3 +140,21 @@ def test_results_repeat_bit_for_bit(backend, three_threads):
     reference = run()
     for _ in range(3):
         assert all(map(torch.equal, run(), reference))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize(
+    ("width", "height", "num_blocks"), [(12, 20, (3, 2)), (35, 7, (5, 1)), (768, 1536, 4)]
+)
+def test_one_token_through_general_blocks(backend, three_threads, dtype, width, height, num_blocks):
+    ends = {"perm_in": torch.randperm(width), "perm_out": torch.randperm(height)}
+    sizes = {"num_blocks": num_blocks, "inner": 30 if width < 768 else None, "dtype": dtype}
+    x = torch.randn(2, width, dtype=dtype)
+    for options in ({"bias": False}, ends):
+        layer = GSLinear(width, height, **sizes, **options).requires_grad_(False)
+        expected = x.double() @ layer.dense().double().T + (0 if layer.bias is None else layer.bias)
+        assert_near(layer(x[1:]), expected[1:], TOLERANCES[dtype])
+        assert_near(layer(x.T.contiguous()[:, 0]), expected[0], TOLERANCES[dtype])
+    layer.b2.data = layer.b2.data[:, 1:].contiguous()
+    with pytest.raises((RuntimeError, IndexError)):
+        layer(x[0])

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from groupshuffle._kernels.native_token import token_product
 from groupshuffle._layout import check_permutation, invert_permutation
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._layout.placement import Placed
@@ -33,7 +34,12 @@ class Wiring:
         self.permutations = tuple(permutations)
         with building_constants():
             self.key = tuple(tuple(sigma.tolist()) for sigma in self.permutations)
-        self._indices = _indices(self.key)
+            self._indices = _indices(self.key)
+            _, *gathers = self._indices.on(torch.device("cpu"))
+        self._gathers = [
+            (len(sigma), 0 if gather is None else gather.data_ptr())
+            for sigma, gather in zip(self.key, gathers, strict=True)
+        ]
 
     def __getstate__(self) -> dict[str, Any]:
         return {"permutations": [list(sigma) for sigma in self.key]}
@@ -83,14 +89,19 @@ class Wiring:
                 columns = columns.index_select(0, gather)
         return columns
 
-    def apply(self, factors: Sequence[Tensor], x: Tensor) -> Tensor:
-        """Return x @ A.T, acting on the last axis."""
-        width, height = len(self.permutations[0]), len(self.permutations[-1])
+    def apply(self, factors: Sequence[Tensor], x: Tensor, bias: Tensor | None = None) -> Tensor:
+        """Return x @ A.T + bias, acting on the last axis."""
+        width, height = len(self.key[0]), len(self.key[-1])
         if x.ndim == 0 or x.shape[-1] != width:
             raise ValueError(f"the input's last axis must have size {width}, got {tuple(x.shape)}")
+        if not torch.compiler.is_compiling():
+            y = token_product(x, factors, bias, self._gathers)
+            if y is not None:
+                return y
         columns = self.multiply(factors, x.reshape(-1, width).T)
         # No view, as FSDP2 would lose track of one that is then changed in place.
-        return columns.T.reshape(*x.shape[:-1], height).clone(memory_format=torch.contiguous_format)
+        y = columns.T.reshape(*x.shape[:-1], height).clone(memory_format=torch.contiguous_format)
+        return y if bias is None else y + bias.to(y.dtype)
 
     def dense(self, factors: Sequence[Tensor]) -> Tensor:
         """Return A, expanding the first factor by placement instead of a product."""

@@ -144,8 +144,7 @@ class GSLinear(OpenEndedLayer):
 
     def forward(self, x: Tensor) -> Tensor:
         """x W^T + bias on the last axis."""
-        y = self._chain.wiring.apply((self.b1, self.b2), x)
-        return y if self.bias is None else y + self.bias.to(y.dtype)
+        return self._chain.wiring.apply((self.b1, self.b2), x, self.bias)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:

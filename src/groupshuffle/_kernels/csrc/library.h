@@ -3,6 +3,7 @@
 
 #include "product.h"
 #include "step.h"
+#include "token.h"
 
 #define GS_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -19,7 +20,7 @@ int with_dtype(int64_t dtype, Call call) {
 }  // namespace
 
 // Raised with every change to a structure or a plan, so that a stale build is never called.
-GS_EXPORT int gs_interface_version() { return 2; }
+GS_EXPORT int gs_interface_version() { return 3; }
 
 GS_EXPORT int gs_slot_bytes() { return kSlotBytes; }
 
@@ -52,6 +53,10 @@ GS_EXPORT int gs_backward(const Product* p, const int64_t* features) {
 GS_EXPORT int gs_reversible(const Product* p) {
   return with_dtype(p->dtype,
                     [&](auto t, auto s) { return reversible<decltype(t), decltype(s)>(*p); });
+}
+
+GS_EXPORT int gs_token(const Token* t, const Stage* stages) {
+  return !(t->dtype ? multiply_token<double>(*t, stages) : multiply_token<float>(*t, stages));
 }
 
 GS_EXPORT int gs_step(const Step* s) { return s->dtype ? step<double>(*s) : step<float>(*s); }

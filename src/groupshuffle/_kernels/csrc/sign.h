@@ -114,13 +114,9 @@ class Sign {
       const T square = sum_lanes<T>(squares), lead = row[k + 1];
       const T length = lead < 0 ? -root(square) : root(square);
       found(k, -length);
-      // X has norm 1 or less. A row whose squares underflow counts as zero, and needs no reflection.
+      // X has norm 1 or less, so a row whose squares underflow needs no reflection.
       const T weight = square + lead * length;
       const T gain = square > std::numeric_limits<T>::min() / m.kEpsilon ? 1 / root(weight) : 0;
-      for (int64_t j = first; j < s; j += L) {
-        const Vec<T> shift = columns_from(j) == T(k + 1) ? length + Vec<T>{} : Vec<T>{};
-        store(row + j, (load(row + j) + shift) * gain);
-      }
       for_each_strip(k + 1, [&](int64_t j, auto width) GS_LAMBDA {
         constexpr int V = decltype(width)::value;
         Vec<T> vs[V], ws[V], sums[V] = {};
@@ -136,8 +132,15 @@ class Sign {
             sums[c] -= share * entries;
           }
         }
-        GS_UNROLL for (int c = 0; c < V; ++c) store(next_w + j + c * L, sums[c]);
+        // The new v is (row + length e) gain. The pass took the bare row, so as not to wait.
+        GS_UNROLL for (int c = 0; c < V; ++c) {
+          store(next_w + j + c * L, (sums[c] - length * load(row + s + j + c * L)) * gain);
+        }
       });
+      for (int64_t j = first; j < s; j += L) {
+        const Vec<T> shift = columns_from(j) == T(k + 1) ? length + Vec<T>{} : Vec<T>{};
+        store(row + j, (load(row + j) + shift) * gain);
+      }
       v = row;
       std::swap(w, next_w);
     }

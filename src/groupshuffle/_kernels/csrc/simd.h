@@ -60,11 +60,32 @@ GS_INLINE void store(T* to, Vec<T> value) {
   *reinterpret_cast<typename VectorOf<T, kLanes<T>>::unaligned*>(to) = value;
 }
 
-template <class T>
+// Lane i of the result is lane Pattern::at(i) of a followed by b.
+template <class Pattern, class V, int... I>
+GS_INLINE V shuffle(V a, V b, std::integer_sequence<int, I...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, Pattern::at(I)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){Pattern::at(I)...});
+#endif
+}
+
+template <class Pattern, class V>
+GS_INLINE V shuffle(V a, V b) {
+  return shuffle<Pattern>(a, b, std::make_integer_sequence<int, sizeof(V) / sizeof(a[0])>{});
+}
+
+template <int D>
+struct Neighbours {
+  static constexpr int at(int i) { return i ^ D; }
+};
+
+template <class T, int D = kLanes<T> / 2>
 GS_INLINE T sum_lanes(Vec<T> value) {
-  T total = 0;
-  GS_UNROLL for (int i = 0; i < kLanes<T>; ++i) total += value[i];
-  return total;
+  if constexpr (D == 0)
+    return value[0];
+  else
+    return sum_lanes<T, D / 2>(value + shuffle<Neighbours<D>>(value, value));
 }
 
 template <class T>
@@ -79,21 +100,6 @@ GS_INLINE T dot(const T* a, const T* b, int64_t count) {
   T total = sum_lanes<T>((lanes[0] + lanes[1]) + (lanes[2] + lanes[3]));
   for (; i < count; ++i) total += a[i] * b[i];
   return total;
-}
-
-// Lane i of the result is lane Pattern::at(i) of a followed by b.
-template <class Pattern, class V, int... I>
-GS_INLINE V shuffle(V a, V b, std::integer_sequence<int, I...>) {
-#if defined(__clang__)
-  return __builtin_shufflevector(a, b, Pattern::at(I)...);
-#else
-  return __builtin_shuffle(a, b, decltype(a < b){Pattern::at(I)...});
-#endif
-}
-
-template <class Pattern, class V>
-GS_INLINE V shuffle(V a, V b) {
-  return shuffle<Pattern>(a, b, std::make_integer_sequence<int, sizeof(V) / sizeof(a[0])>{});
 }
 
 // Interleaves the low or the high halves of each group of Q lanes.
