@@ -99,6 +99,16 @@ def test_the_schedule_follows_the_amount_of_data(rows, classes, batch_size, epoc
     assert (schedule.batch_size, schedule.epochs) == (batch_size, epochs)
 
 
+@pytest.mark.parametrize(("rows", "batch_size"), [(15, 1), (100, 4), (5000, 8)])
+def test_few_chats_get_small_batches_and_other_texts_do_not(rows, batch_size):
+    flags = build_parser().parse_args(["finetune", "--model=m", "--train=t", "--out=o"])
+    schedule = Settings.from_flags(flags).schedule
+    assert (schedule(None, rows, True).batch_size, schedule(None, rows).batch_size) == (
+        batch_size,
+        8,
+    )
+
+
 @pytest.mark.parametrize(("ones", "metric"), [(50, "accuracy"), (20, "matthews")])
 def test_a_dominant_class_does_not_win_by_accuracy(ones, metric):
     dataset = dataset_of([[0]] * 100, [1] * ones + [0] * (100 - ones))

@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--epochs", type=count, metavar="N", help="default: by the amount of data")
     add("--keep", choices=("best", "last"), default="best", help="epoch to save (default: best)")
     add("--seed", type=options.whole_number, default=0, metavar="S", help="default: 0")
-    add("--batch-size", type=count, metavar="N", help="default: 16 to 64; 8 for a language model")
+    add("--batch-size", type=count, metavar="N", help="default: 16 to 64; language models 1 to 8")
     add("--max-length", type=count, metavar="TOKENS", help="default: 256; 4096 for chats")
     add("--lr", type=rate, metavar="RATE", help="of the blocks (default: by the model)")
     add("--euclidean-lr", type=rate, metavar="RATE", help="of scales and head (default: 1e-3)")

@@ -46,9 +46,11 @@ class Settings:
     def from_flags(cls, flags: argparse.Namespace) -> Self:
         return cls(**{f.name: getattr(flags, f.name) for f in fields(cls) if f.name in flags})
 
-    def schedule(self, labels: Labels | None, rows: int) -> Schedule:
+    def schedule(self, labels: Labels | None, rows: int, chat: bool = False) -> Schedule:
         if labels is None:
-            batch_size, epochs = self.batch_size or 8, 3
+            # Each step turns as far on any batch, so a few chats need small ones to teach a style.
+            usual = min(max(rows // FEWEST_STEPS_AN_EPOCH, 1), 8) if chat else 8
+            batch_size, epochs = self.batch_size or usual, 3
         else:
             batch_size = self.batch_size or _batch_size(rows, len(labels.classes))
             epochs = round(WANTED_STEPS / math.ceil(rows / batch_size))

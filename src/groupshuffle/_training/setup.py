@@ -60,7 +60,7 @@ class Setup:
             truncated += eval_set.truncated
         else:
             train_set, eval_set = _split(train_set, training, settings)
-        schedule = settings.schedule(task.labels, len(train_set))
+        schedule = settings.schedule(task.labels, len(train_set), chat)
         rows = min(micro_batch_size or schedule.batch_size, schedule.batch_size)
         return cls(
             settings, task, tokenizer, train_set, eval_set, truncated, schedule, process, rows
