@@ -21,16 +21,16 @@ from groupshuffle._readers.examples import ExampleReader, Examples
 from groupshuffle._training import models, trained
 from groupshuffle._training.checkpoint import Checkpoint
 from groupshuffle._training.collapse import fits_like_a_constant
-from groupshuffle._training.encoding import encode, hold_out, sorted_batches
+from groupshuffle._training.encoding import encode, sorted_batches
 from groupshuffle._training.evaluation import evaluate
-from groupshuffle._training.hints import with_hints
-from groupshuffle._training.loop import History, Training
-from groupshuffle._training.outcome import deciding_metric, merit_by
+from groupshuffle._training.loop import History
 from groupshuffle._training.processes import Process
 from groupshuffle._training.recipe import Settings
+from groupshuffle._training.setup import Setup
 from groupshuffle._training.start import plan_start
 from groupshuffle.peft._heads.fitting import HeadStart, install_head
 from groupshuffle.peft._heads.pooling import MeanPooling
+from groupshuffle.peft._heads.probe import mean_loss
 from groupshuffle.peft._tuner import GSModel
 
 CPU = Process(torch.device("cpu"))
@@ -159,34 +159,20 @@ _starts: dict[tuple[str, Task], HeadStart] = {}
 def _lora(name: str, data: Path, task: Task, lr: float, seed: int) -> Run:
     """All as in `finetune` but the adapter and its optimiser, which is AdamW with clipping."""
     training, test, spare = _examples(data, task)
-    labels, tokenizer = training.labels, models.load_tokenizer(name)
-    flags = ["finetune", "--model=", "--train=", "--out=", "--max-grad-norm=1", f"--seed={seed}"]
-    settings = Settings.from_flags(build_parser().parse_args([*flags, *task.flags]))
-    train_set = encode(training, tokenizer, LENGTH)
-    if holds_out := settings.holds_out(labels, len(train_set)):
-        train_set, choosing = hold_out(train_set, training.path)
-    else:
-        assert spare is not None
-        choosing = encode(spare, tokenizer, LENGTH)
-    schedule = settings.schedule(labels, len(train_set))
-
-    torch.manual_seed(seed)
-    base, fresh = models.load_base(name, labels, tokenizer)
-    options = models.adapter_options(base, fresh, causal=False)
+    flags = ["finetune", f"--model={name}", "--train=", "--out=", "--max-grad-norm=1", *task.flags]
+    settings = Settings.from_flags(build_parser().parse_args([*flags, f"--seed={seed}"]))
+    setup = Setup.of(settings, training, None, CPU)
+    base, options = setup.load_base(CPU.device)
     options["target_modules"] = GSModel.target_module_mapping[base.config.model_type]
     config = peft.LoraConfig(r=LORA_RANK, lora_alpha=LORA_RANK, **options)
     model = models.attach(base, config, CPU.device)
     if (name, task) not in _starts:  # the same for every run, as the adapter starts at zero
-        _starts[name, task] = plan_start(model, train_set, schedule.batch_size, None)
-    install_head(base, _starts[name, task])
-    if _starts[name, task].pooling == "mean":
+        _starts[name, task] = plan_start(model, setup.train_set, setup.rows_at_once, None)
+    start = _starts[name, task]
+    install_head(base, start)
+    if start.pooling == "mean":
         base.base_model.register_forward_hook(MeanPooling(), with_kwargs=True)
-
-    if labels and labels.classes and len(training.texts) == 2:
-        train_set = with_hints(train_set, len(labels.classes), _starts[name, task].probe.loss)
-
-    def score(dataset: Any) -> dict[str, float]:
-        return evaluate(model, dataset, labels, 32, CPU)
+    setup = setup.after_head(mean_loss(start.probe.outputs, start.targets[start.probe.rows]).item())
 
     groups = [
         {"params": [p], "lr": lr if "lora_" in key else 1e-3}
@@ -194,25 +180,22 @@ def _lora(name: str, data: Path, task: Task, lr: float, seed: int) -> Run:
         if p.requires_grad
     ]
     optimizer = torch.optim.AdamW(groups, weight_decay=0, fused=True)
-    merit = merit_by(deciding_metric(labels, train_set)) if holds_out else None
     with tempfile.TemporaryDirectory() as scratch:
-        checkpoint = Checkpoint(Path(scratch, "state"), {}, float("inf"))
-        run = Training(model, [optimizer], train_set, schedule, CPU, checkpoint, merit)
-        if holds_out:
-            run.evaluate_start(lambda: score(choosing))
-        history = run.run(lambda: score(choosing) if holds_out else {})
-    epoch = run.restore_best() if holds_out else schedule.epochs
-    chosen = [history.before, *history.evaluations][epoch] or score(choosing)
-    scores = score(encode(test, tokenizer, LENGTH))
+        run = setup.train(model, [optimizer], Checkpoint(Path(scratch, "state"), {}, float("inf")))
+
+    def score(examples: Examples | None) -> dict[str, float]:
+        return setup.score(model, examples and encode(examples, setup.tokenizer, LENGTH))
+
+    chosen, scores = run.history.by_epoch[run.saved_epoch] or score(spare), score(test)
     return {
         "score": _score(scores),
         "choosing_score": _score(chosen),
         "choosing_loss": round(chosen["loss"], 4),
-        "collapsed": _collapsed(scores, history, train_set),
-        "steps": len(history.losses),
-        "saved_epoch": epoch,
+        "collapsed": _collapsed(scores, run.history, setup.train_set),
+        "steps": len(run.history.losses),
+        "saved_epoch": run.saved_epoch,
         "parameters": models.count_trainable(model),
-        "train_seconds": round(history.wall_seconds),
+        "train_seconds": round(run.history.wall_seconds),
     }
 
 

@@ -15,6 +15,7 @@ from tiny_models import dataset_of, fail, metrics, read_csv, succeed, weights, w
 from groupshuffle._cli.main import build_parser
 from groupshuffle._readers.labels import Labels
 from groupshuffle._training.hints import with_hints
+from groupshuffle._training.masking import Masking
 from groupshuffle._training.outcome import deciding_metric
 from groupshuffle._training.recipe import Settings
 
@@ -95,8 +96,48 @@ def test_many_rows_spare_a_tenth(bert, files, tmp_path):
 )
 def test_the_schedule_follows_the_amount_of_data(rows, classes, batch_size, epochs):
     flags = build_parser().parse_args(["finetune", "--model=m", "--train=t", "--out=o"])
-    schedule = Settings.from_flags(flags).schedule(Labels(tuple(map(str, range(classes)))), rows)
+    settings, labels = Settings.from_flags(flags), Labels(tuple(map(str, range(classes))))
+    schedule = settings.schedule(labels, rows, texts=1)
     assert (schedule.batch_size, schedule.epochs) == (batch_size, epochs)
+    assert schedule.dropout == (epochs > 2)
+    assert not settings.schedule(labels, rows, texts=2).dropout
+    assert not settings.under(2, labels).schedule(labels, rows, texts=1).dropout
+
+
+def test_masking_hides_other_words_in_each_epoch_and_no_special_token():
+    rows = [[2, *range(10, 60), 3]] * 100
+    dataset = dataclasses.replace(dataset_of(rows, [0] * 100), masking=Masking(0.15, 4, (2, 3, 4)))
+    first, again, second = (
+        dataset.in_epoch(0, epoch).inputs["input_ids"].padded(0) for epoch in (0, 0, 1)
+    )
+    assert np.array_equal(first, again) and not np.array_equal(first, second)
+    assert (first[:, [0, -1]] == [2, 3]).all() and ((first == rows) | (first == 4)).all()
+    assert (first[:, 1:-1] == 4).mean() == pytest.approx(0.15, abs=0.015)
+    assert np.array_equal(dataset.inputs["input_ids"].padded(0), rows)
+
+
+def test_only_rows_that_repeat_are_masked_unless_a_flag_says(minilm_dir, tmp_path):
+    rows = [("text", "label"), *[(f"a {word} film", word) for word in ("good", "bad")] * 4]
+    data = "--model", minilm_dir, "--train", write_csv(tmp_path / "few.csv", rows), "--no-dropout"
+    results = []
+    for flags in (["--epochs", 3], ["--epochs", 3, "--masking", 0], ["--epochs", 2]):
+        succeed("finetune", *data, "--out", tmp_path / "run", "--overwrite", *flags)
+        results.append(metrics(tmp_path / "run"))
+    assert [result["masked_share"] for result in results] == [0.15, 0, 0]
+    masked, plain, _ = (sum(result["history"]["train_loss"]) for result in results)
+    assert masked > 2 * plain
+
+
+def test_a_language_model_is_never_masked(llama, files, tmp_path):
+    data = "--model", llama, "--train", files / "prose.txt", "--max-length", 16, "--epochs", 1
+    assert "not for a language model" in fail("finetune", *data, "--out", tmp_path, "--masking=.1")
+
+
+def test_three_factors_train_and_predict(finetune, files, tmp_path):
+    succeed(*finetune(tmp_path), "--num-factors", 3, "--block-size", 4, "--epochs", 1)
+    assert json.loads(succeed("inspect", tmp_path, "--json").out)["num_factors"] == 3
+    assert any(name.endswith(".b3") for name in weights(tmp_path))
+    assert "prediction" in succeed("predict", tmp_path, "--input", files / "classes_dev.csv").out
 
 
 @pytest.mark.parametrize(("rows", "batch_size"), [(15, 1), (100, 4), (5000, 8)])

@@ -1,6 +1,7 @@
 """`groupshuffle finetune`."""
 
 import argparse
+import contextlib
 from pathlib import Path
 
 from groupshuffle._cli import options
@@ -27,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("adapter").add_argument
     add("--block-size", type=options.block_size, default=16, metavar="B[,B2]", help="default: 16")
+    add("--num-factors", type=options.positive_int, default=2, metavar="M", help="default: 2")
     add("--share", choices=("b1", "b2", "both"), help="use one block throughout a factor")
     add("--side", choices=("output", "input", "both"), default="output", help="default: output")
     add("--target-modules", nargs="+", metavar="NAME", help="ends of layer names, or all-linear")
@@ -43,7 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--lr", type=rate, metavar="RATE", help="of the blocks (default: by the model)")
     add("--euclidean-lr", type=rate, metavar="RATE", help="of scales and head (default: 1e-3)")
     add("--max-grad-norm", type=rate, metavar="NORM", help="clip gradients (default: no)")
-    add("--dropout", action=argparse.BooleanOptionalAction, help="default: off after a fitted head")
+    add("--dropout", action=argparse.BooleanOptionalAction, help="default: by the data")
+    add("--masking", type=_share, metavar="SHARE", help="of tokens (default: 0 or 0.15)")
     add("--checkpoint-seconds", type=rate, default=60.0, metavar="S", help="default: 60")
 
     add = parser.add_argument_group("saving memory").add_argument
@@ -87,6 +90,13 @@ def run(args: argparse.Namespace) -> None:
     if process.is_first:
         print(*describe(metrics), sep="\n")
         print(f"The adapter, {METRICS_FILE} and {CURVE_FILE} are in {args.out}")
+
+
+def _share(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 <= float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a number from 0 to below 1, got {text!r}")
 
 
 def _check_folder(out: Path, overwrite: bool) -> None:

@@ -29,7 +29,8 @@ def run(args: argparse.Namespace) -> None:
     summary: dict[str, Any] = {"base_model": config.base_model_name_or_path}
     if (args.folder / TASK_FILE).exists():
         summary["task"] = Task.load(args.folder).describe()
-    for name in ("side", "share", "scale", "parametrization", "pooling", "modules_to_save"):
+    settings = "num_factors side share scale parametrization pooling modules_to_save"
+    for name in settings.split():
         summary[name] = getattr(config, name)
     rotations = [rotation for adapter in adapters.values() for rotation in adapter.rotations]
     errors = [float(rotation.orthogonality_error()) for rotation in rotations]

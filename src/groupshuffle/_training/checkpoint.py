@@ -13,7 +13,7 @@ from groupshuffle._training.files import check_version
 
 FORMAT_VERSION = 2
 _IMPLIED_IN_VERSION_1 = {"fit_head": False, "keep": "last", "defaults": 1}
-_IMPLIED_WHERE_ABSENT = {"load_in_4bit": False}
+_IMPLIED_WHERE_ABSENT = {"load_in_4bit": False, "num_factors": 2}
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,7 @@ class Checkpoint:
 
     def check(self) -> None:
         """Refuse a saved state that is damaged, or that belongs to other settings."""
-        metadata = self._metadata()
-        stored = _IMPLIED_WHERE_ABSENT | json.loads(metadata["settings"])
-        if metadata["format_version"] == "1":
-            stored = _IMPLIED_IN_VERSION_1 | stored
+        stored = self._stored_settings()
         for name, value in json.loads(json.dumps(self.settings)).items():
             if stored.get(name) != value:
                 raise ValueError(
@@ -57,6 +54,13 @@ class Checkpoint:
             return False
         return True
 
+    def stored_defaults(self) -> int | None:
+        """The edition of the defaults that the saved run began with, if there is one to read."""
+        try:
+            return self._stored_settings().get("defaults")
+        except (ValueError, FileNotFoundError):
+            return None
+
     def load(self) -> dict[str, Any]:
         self.check()
         tensors = safetensors.torch.load(self.path.read_bytes())
@@ -65,6 +69,11 @@ class Checkpoint:
     def remove(self) -> None:
         for path in (self.path, *self.path.parent.glob(f".partial-*-{self.path.name}")):
             path.unlink(missing_ok=True)
+
+    def _stored_settings(self) -> dict[str, Any]:
+        metadata = self._metadata()
+        implied = _IMPLIED_IN_VERSION_1 if metadata["format_version"] == "1" else {}
+        return _IMPLIED_WHERE_ABSENT | implied | json.loads(metadata["settings"])
 
     def _metadata(self) -> dict[str, str]:
         try:

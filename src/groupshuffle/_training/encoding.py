@@ -9,6 +9,7 @@ import torch
 from groupshuffle._readers.examples import Examples
 from groupshuffle._training import tokenising
 from groupshuffle._training.chats import tokenise_chats
+from groupshuffle._training.masking import Masking
 from groupshuffle._training.rows import IGNORED, Indices, Rows
 
 FEWEST_TO_HOLD_OUT = 10
@@ -30,6 +31,7 @@ class Dataset:
     truncated: int = 0
     origins: np.ndarray | None = None
     hints: torch.Tensor | None = None
+    masking: Masking | None = None
 
     def __len__(self) -> int:
         return len(self.inputs["input_ids"])
@@ -46,6 +48,13 @@ class Dataset:
         inputs = {name: column.select(rows) for name, column in self.inputs.items()}
         targets = self.targets.select(rows) if self.is_causal else self.targets[rows]
         return replace(self, inputs=inputs, targets=targets, origins=None, hints=None)
+
+    def in_epoch(self, seed: int, epoch: int) -> Self:
+        """The rows as training sees them."""
+        if self.masking is None:
+            return self
+        tokens = self.masking.hide(self.inputs["input_ids"], seed, epoch)
+        return replace(self, inputs=self.inputs | {"input_ids": tokens})
 
     def count_targets(self, rows: Indices) -> int:
         if self.is_causal:

@@ -13,7 +13,6 @@ import torch
 
 from groupshuffle import optim
 from groupshuffle._readers.examples import Examples
-from groupshuffle._readers.labels import Labels
 from groupshuffle._training import models
 from groupshuffle._training.checkpoint import Checkpoint
 from groupshuffle._training.collapse import fits_like_a_constant
@@ -58,9 +57,13 @@ def finetune(
         "evaluation data": files.evaluation and files.evaluation.digest(),
     }
     checkpoint = Checkpoint(out / CHECKPOINT_FILE, {}, checkpoint_seconds)
-    settings = _as_begun(settings, files.training.labels, checkpoint, sources)
-    setup = Setup.of(settings, files.training, files.evaluation, process, savings.micro_batch_size)
-    checkpoint = replace(checkpoint, settings=_identity(settings, setup.schedule, sources))
+    begun = settings.under(checkpoint.stored_defaults(), files.training.labels)
+    for each in [begun] if begun == settings else [begun, settings]:
+        setup = Setup.of(each, files.training, files.evaluation, process, savings.micro_batch_size)
+        checkpoint = replace(checkpoint, settings=_identity(each, setup.schedule, sources))
+        if not overwrite or checkpoint.is_resumable():
+            break
+    settings = setup.settings
     forgetting = None
     if files.general:
         length = settings.max_length or min(setup.task.max_length, models.DEFAULT_MAX_LENGTH)
@@ -103,7 +106,7 @@ def _adapted_model(setup: Setup, savings: Savings) -> Any:
     # A model that is to be sharded may not fit on the device as a whole.
     device = torch.device("cpu") if savings.fsdp else setup.process.device
     base, options = setup.load_base(device)
-    for name in ("block_size", "share", "side", "pooling"):
+    for name in ("block_size", "num_factors", "share", "side", "pooling"):
         options[name] = getattr(setup.settings, name)
     model = models.attach(base, GSConfig(**options), device)
     if setup.settings.pooling == "mean":
@@ -149,6 +152,7 @@ def _metrics(
         "train_examples": len(setup.train_set),
         "eval_examples": len(setup.eval_set or ()),
         "truncated": setup.truncated,
+        "masked_share": setup.train_set.masking.share if setup.train_set.masking else 0,
         "trainable_parameters": models.count_trainable(run.model),
         "train_seconds": history.wall_seconds,
         "settings": _recorded(setup.settings, setup.schedule),
@@ -169,15 +173,6 @@ def _recorded(settings: Settings, schedule: Schedule) -> dict[str, Any]:
 def _identity(settings: Settings, schedule: Schedule, sources: dict[str, Any]) -> dict[str, Any]:
     """What a checkpoint must have in common with a run that resumes it."""
     return asdict(settings) | asdict(schedule) | sources
-
-
-def _as_begun(
-    settings: Settings, labels: Labels | None, checkpoint: Checkpoint, sources: dict[str, Any]
-) -> Settings:
-    """The defaults of format version 1, if this command began its checkpoint under those."""
-    begun = settings.as_in_version_1(labels)
-    identity = _identity(begun, begun.schedule(labels, 1), sources)
-    return begun if replace(checkpoint, settings=identity).is_resumable() else settings
 
 
 @contextlib.contextmanager

@@ -85,6 +85,7 @@ class Training:
         self.best: dict[str, torch.Tensor] = {}
         self.optimizers, self.dataset, self.schedule = optimizers, dataset, schedule
         self.process, self.checkpoint = process, checkpoint
+        self.seen = dataset  # as the present epoch shows it
         self.history = History()
         self.steps_per_epoch = math.ceil(len(dataset) / schedule.batch_size)
         self.steps = schedule.epochs * self.steps_per_epoch
@@ -108,6 +109,7 @@ class Training:
         with bar, _deferred_interrupts() as interrupted:
             next_save = time.monotonic() + self.checkpoint.seconds
             for epoch in range(len(history.evaluations), schedule.epochs):
+                self.seen = self.dataset.in_epoch(schedule.seed, epoch)
                 batches = shuffled_batches(self.dataset, schedule.batch_size, schedule.seed, epoch)
                 self.model.train(schedule.dropout)
                 for rows in batches[len(history.losses) - epoch * self.steps_per_epoch :]:
@@ -200,7 +202,7 @@ class Training:
     def _loss(self, rows: np.ndarray, step: int) -> torch.Tensor:
         """The sum over the rows' targets, so that the parts of a batch add up."""
         device, hints = self.process.device, self.dataset.hints
-        logits = compute_logits(self.model, self.dataset, rows, device)
+        logits = compute_logits(self.model, self.seen, rows, device)
         if hints is not None and step < min(MOST_HINTED_STEPS, MOST_HINTED_FRACTION * self.steps):
             return -(hints[rows].to(device) * logits.log_softmax(1)).sum()
         return summed_loss(logits, self.dataset.target_batch(rows, device))

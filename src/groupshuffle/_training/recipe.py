@@ -16,6 +16,7 @@ SMALL_FILE_ROWS = 4000
 FEWEST_STEPS_AN_EPOCH = 24
 WANTED_STEPS = 240
 FEWEST_EPOCHS, MOST_EPOCHS = 2, 6
+MASKED_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -40,16 +41,19 @@ class Settings:
     dropout: bool | None
     keep: str
     load_in_4bit: bool = False
-    defaults: int = 2  # the checkpoint format whose defaults apply
+    num_factors: int = 2
+    masking: float | None = None
+    defaults: int = 3  # their edition: a checkpoint goes on under the one that it began with
 
     @classmethod
     def from_flags(cls, flags: argparse.Namespace) -> Self:
         return cls(**{f.name: getattr(flags, f.name) for f in fields(cls) if f.name in flags})
 
-    def schedule(self, labels: Labels | None, rows: int, chat: bool = False) -> Schedule:
+    def schedule(self, labels: Labels | None, rows: int, texts: int) -> Schedule:
+        """`texts` counts the texts of a row, and is 0 for chats."""
         if labels is None:
             # Each step turns as far on any batch, so a few chats need small ones to teach a style.
-            usual = min(max(rows // FEWEST_STEPS_AN_EPOCH, 1), 8) if chat else 8
+            usual = min(max(rows // FEWEST_STEPS_AN_EPOCH, 1), 8) if texts == 0 else 8
             batch_size, epochs = self.batch_size or usual, 3
         else:
             batch_size = self.batch_size or _batch_size(rows, len(labels.classes))
@@ -58,8 +62,19 @@ class Settings:
         epochs = self.epochs or epochs
         # A fitted head expects the features that it was fitted on, which dropout changes.
         starts_fitted = labels is not None and self.fit_head
-        dropout = not starts_fitted if self.dropout is None else self.dropout
+        dropout = self.dropout
+        if dropout is None:
+            dropout = not starts_fitted or self.needs_noise(labels, epochs, texts)
         return Schedule(epochs, batch_size, self.seed, self.max_grad_norm, dropout)
+
+    def needs_noise(self, labels: Labels | None, epochs: int, texts: int) -> bool:
+        """Whether a classifier would learn its rows by heart, as its head already fits them.
+
+        Hidden words would change how two texts relate, a score, or which labels apply.
+        """
+        one_class = labels is not None and bool(labels.classes) and not labels.multiple
+        repeats = epochs > FEWEST_EPOCHS
+        return self.defaults >= 3 and self.fit_head and one_class and texts == 1 and repeats
 
     def holds_out(self, labels: Labels | None, rows: int) -> bool:
         """Whether a run without an evaluation file sets a tenth of its rows aside."""
@@ -67,8 +82,10 @@ class Settings:
             return True
         return rows >= max(ROWS_TO_HOLD_OUT, ROWS_PER_CLASS_TO_HOLD_OUT * len(labels.classes))
 
-    def as_in_version_1(self, labels: Labels | None) -> Self:
-        """The defaults under which checkpoints of format version 1 were begun, and so go on."""
+    def under(self, defaults: int | None, labels: Labels | None) -> Self:
+        """The same flags under an earlier edition of the defaults, if one is given."""
+        if defaults != 1:
+            return replace(self, defaults=min(defaults or self.defaults, self.defaults))
         return replace(
             self,
             epochs=self.epochs or 3,

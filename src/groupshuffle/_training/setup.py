@@ -14,9 +14,10 @@ from groupshuffle._training.encoding import FEWEST_TO_HOLD_OUT, Dataset, encode,
 from groupshuffle._training.evaluation import evaluate
 from groupshuffle._training.hints import with_hints
 from groupshuffle._training.loop import Schedule, Training
+from groupshuffle._training.masking import Masking
 from groupshuffle._training.outcome import deciding_metric, merit_by
 from groupshuffle._training.processes import Process
-from groupshuffle._training.recipe import Settings
+from groupshuffle._training.recipe import MASKED_SHARE, Settings
 from groupshuffle._training.task import Task
 
 _log = logging.getLogger(__name__)
@@ -60,7 +61,8 @@ class Setup:
             truncated += eval_set.truncated
         else:
             train_set, eval_set = _split(train_set, training, settings)
-        schedule = settings.schedule(task.labels, len(train_set), chat)
+        schedule = settings.schedule(task.labels, len(train_set), task.text_count)
+        train_set = replace(train_set, masking=_masking(settings, schedule, task, tokenizer))
         rows = min(micro_batch_size or schedule.batch_size, schedule.batch_size)
         return cls(
             settings, task, tokenizer, train_set, eval_set, truncated, schedule, process, rows
@@ -126,6 +128,15 @@ def _max_length(wanted: int | None, longest: int, chat: bool) -> int:
     if wanted is not None and wanted > longest:
         raise ValueError(f"--max-length {wanted} is more than the model's {longest} positions")
     return wanted or min(DEFAULT_CHAT_LENGTH if chat else models.DEFAULT_MAX_LENGTH, longest)
+
+
+def _masking(settings: Settings, schedule: Schedule, task: Task, tokenizer: Any) -> Masking | None:
+    share = settings.masking
+    if share and task.labels is None:
+        raise ValueError("--masking is for texts with labels, not for a language model")
+    if share is None and tokenizer.mask_token_id is not None:
+        share = MASKED_SHARE * settings.needs_noise(task.labels, schedule.epochs, task.text_count)
+    return Masking.of(tokenizer, share) if share else None
 
 
 def _split(whole: Dataset, source: Examples, settings: Settings) -> tuple[Dataset, Dataset | None]:
