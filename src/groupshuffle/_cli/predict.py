@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--input", required=True, metavar="FILE", help="a table, or text with one input a line")
     add("--out", type=Path, metavar="FILE", help=".csv, .tsv or .jsonl (default: print CSV)")
     add("--batch-size", type=count, default=32, metavar="N", help="default: 32")
-    add("--max-new-tokens", type=count, metavar="N", help="default: 64; 64 for a chat model")
+    add("--max-new-tokens", type=count, metavar="N", help="default: 64; 512 for a chat model")
     options.add_base_argument(parser)
     options.add_dtype_argument(parser)
     options.add_device_argument(parser)

@@ -90,6 +90,8 @@ class Setup:
         options = models.adapter_options(base, fresh_modules, causal=task.labels is None)
         if targets := self.settings.target_modules:
             options["target_modules"] = _checked_targets(base, targets)
+        elif task.chat:  # Attention alone is slow to learn how to answer.
+            options["target_modules"] = "all-linear"
         return base, options
 
     def after_head(self, loss: float) -> Self:
