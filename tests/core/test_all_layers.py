@@ -273,6 +273,14 @@ def test_a_copy_is_the_same_and_trains_alone(case, clone):
     assert_close(original.dense(), before, 0)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_no_start_is_taken_for_orphaned_blocks(case):
+    for init in INITS:
+        layer = case.build(init=init)
+        for own in (layer, copy.deepcopy(layer)):
+            gs.optim.RiemannianAdam(own.parameters(), 0.1)
+
+
 def test_a_state_of_another_structure_is_refused_and_changes_nothing(case):
     state = case.trained().state_dict()
     newer, misshapen = copy.deepcopy(state), copy.deepcopy(state)

@@ -1,5 +1,6 @@
 """State written by every released format must load and train on as it did then."""
 
+import copy
 from pathlib import Path
 
 import pytest
@@ -58,3 +59,45 @@ def test_whole_orthogonal_layers_pickled_with_version_1():
     for layer, output in torch.load(FIXTURES.parent / "whole_layers_v1.pt", weights_only=False):
         layer.load_state_dict(layer.state_dict())
         assert_close(layer(torch.eye(8)), output, 1e-6)
+
+
+def test_linear_layers_fits_and_matrices_pickled_with_version_1():
+    *layers, (matrix, dense) = torch.load(FIXTURES.parent / "whole_fits_v1.pt", weights_only=False)
+    assert_close(matrix.dense(), dense, 1e-6)
+    assert layers[-1][0].fit.history[-1].loss > 0
+    for layer, dense in layers:
+        twin, bias = copy.deepcopy(layer), getattr(layer, "bias", None)
+        twin.reset_parameters()
+        twin.load_state_dict(layer.state_dict())
+        assert_close(twin(torch.eye(8)), dense.T + (0 if bias is None else bias), 1e-6)
+
+
+@pytest.mark.parametrize("ends", [{}, {"perm_in": ORDER, "perm_out": ORDER}])
+def test_a_state_loads_into_any_class_that_gives_it_the_same_matrix(ends):
+    def layers(**ends):
+        return [
+            gs.GSOrthogonal(8, 4, "O", init="random", **ends),
+            gs.GSDeepOrthogonal(8, 4, 2, "O", init="random", **ends),
+            gs.GSInvertible(8, 4, init="random", **ends),
+            gs.GSLinear(8, 8, False, num_blocks=2, init="identity", **ends),
+        ]
+
+    for source in layers(**ends):
+        for layer in layers(**ends):
+            layer.load_state_dict(source.state_dict())
+            assert_close(layer.dense(), source.dense(), 1e-6)
+        for layer in layers(perm_in=ORDER[::-1]):
+            with pytest.raises(RuntimeError, match="permutations"):
+                layer.load_state_dict(source.state_dict())
+
+
+def test_an_invertible_layer_takes_found_permutations():
+    target = gs.GSOrthogonal(16, 4, init="random", dtype=torch.float64).dense().detach()
+    target = target[:, [15, *range(15)]]  # An odd permutation, which the determinant must count.
+    fitted = gs.nearest(target, 4, perm_in="find")
+    layer = gs.GSInvertible(16, 4, dtype=torch.float64)
+    layer.load_state_dict(fitted.state_dict())
+    assert_close(layer.dense(), target, 1e-9)
+    assert_close(layer.inverse(target), target @ target, 1e-9)
+    assert_close(layer.slogdet(), tuple(target.slogdet()), 1e-9)
+    assert layer.state_dict().keys() == fitted.state_dict().keys()

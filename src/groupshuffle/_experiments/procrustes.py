@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.approximation import Progress
+from groupshuffle._factor.search.approximation import Progress
 from groupshuffle._factor.search.coupling import Coupling
 from groupshuffle._layout import Share
 from groupshuffle._manifold.geometry import Pair

@@ -97,6 +97,12 @@ class Layout:
         self._places = Placed((*features, *self._slots))
         self.enlarged = self._enlarge() if self.padded else self
 
+    @property
+    def follows_from_shapes(self) -> bool:
+        """Whether the shapes of the factors leave nothing open but what has its default."""
+        has_sharing_maps = any(tie and any(tie) for tie in self.key.share)
+        return self.standard and not self.padded and not has_sharing_maps
+
     def indices(self, device: torch.device) -> LayoutIndices:
         return LayoutIndices(*self._indices.on(device))
 

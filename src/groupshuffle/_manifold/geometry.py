@@ -162,9 +162,14 @@ class RotationGeometry(Geometry):
 
 
 @lru_cache(maxsize=256)
-def per_block(values: tuple[int, ...]) -> Placed:
+def _per_block(values: tuple[int, ...]) -> Placed:
     with building_constants():
         return Placed([torch.tensor(values, dtype=torch.float64)[:, None, None]])
+
+
+def per_block(values: tuple[int, ...], like: Tensor) -> Tensor:
+    """One number for each block, or one for all, to broadcast against `like`."""
+    return _per_block(values).on(like.device, like.dtype)[0]
 
 
 @dataclass(frozen=True)
@@ -183,14 +188,11 @@ class FactorGeometry(RotationGeometry):
     def paddings(self) -> tuple[Padding | None, ...]:
         return (self.padding,)
 
-    def _copies(self, like: Tensor) -> Tensor:
-        return per_block(self.copies).on(like.device, like.dtype)[0]
-
     def solve(self, covector: Blocks) -> Blocks:
-        return (self.restrict(covector[0] / self._copies(covector[0]), self.padding),)
+        return (self.restrict(covector[0] / per_block(self.copies, covector[0]), self.padding),)
 
     def lower(self, vector: Blocks) -> Blocks:
-        return self.zeroed([vector[0] * self._copies(vector[0])])
+        return self.zeroed([vector[0] * per_block(self.copies, vector[0])])
 
     def transport(self, rotations: Blocks, vector: Blocks) -> Blocks:
         back = rotations[0].mH

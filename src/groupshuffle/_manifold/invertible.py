@@ -87,15 +87,12 @@ class InvertibleFactor(InvertibleGeometry):
     def paddings(self) -> tuple[Padding | None, ...]:
         return (self.padding,)
 
-    def _copies(self, like: Tensor) -> Tensor:
-        return per_block(self.copies).on(like.device, like.dtype)[0]
-
     def gradient(self, point: Blocks, euclidean: Blocks) -> Blocks:
-        return self.zeroed([euclidean[0] / self._copies(point[0])])
+        return self.zeroed([euclidean[0] / per_block(self.copies, point[0])])
 
     def squared_norms(self, point: Blocks, euclidean: Blocks) -> list[Tensor]:
         (gradient,) = self.gradient(point, euclidean)
-        return [dot(gradient, gradient * self._copies(gradient))]
+        return [dot(gradient, gradient * per_block(self.copies, gradient))]
 
     def transport(self, motion: Blocks, vector: Blocks) -> Blocks:
         return vector

@@ -40,6 +40,18 @@ class ChainLayer(nn.Module):
             self.register_parameter(name, nn.Parameter(blocks))
         self.register_buffer("checksum", self._checksum(blocks.device))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_names" in state:
+            return super().__setstate__(state)
+        fresh = vars(self._like_pickled(state))  # It was pickled when state dicts had version 1.
+        super().__setstate__(fresh | state | {"_buffers": fresh["_buffers"] | state["_buffers"]})
+        self.checksum = self._checksum(next(self.parameters()).device)
+
+    @staticmethod
+    def _like_pickled(state: dict[str, Any]) -> ChainLayer:
+        """A new layer with the structure of that old one."""
+        raise NotImplementedError
+
     @property
     def point(self) -> tuple[Tensor, ...]:
         """The unique blocks of B_1 to B_m: the parameters themselves, unless they are Cayley's."""
@@ -137,8 +149,8 @@ class ChainLayer(nn.Module):
         for name in self._names:
             stored.check_like(name, getattr(self, name))
 
-    def _loadable_digests(self, stored: Stored) -> list[int]:
-        return [self._digest()]
+    def _loadable_digests(self, stored: Stored) -> Sequence[int]:
+        return self._chain.digests
 
     def _make_room_for(self, stored: Stored) -> None:
         """Take on the form of a checked state, before torch copies its tensors."""

@@ -11,7 +11,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, register_optimizer_step_pre_hook
 
 from groupshuffle._kernels.blocks import polar_factor
@@ -88,6 +88,19 @@ def find_constraints(
     if any(p.ndim != 3 for constraint in found.values() for p in constraint.parameters):
         raise RuntimeError(FLATTENED)
     return found
+
+
+_unconstrained: "weakref.WeakKeyDictionary[nn.Module, None]" = weakref.WeakKeyDictionary()
+
+
+def declare_unconstrained(module: nn.Module) -> None:
+    """For a layer whose blocks may happen to be orthogonal, but need not stay so."""
+    _unconstrained[module] = None
+
+
+def is_declared_unconstrained(parameter: Tensor) -> bool:
+    modules = (module for reference in _unconstrained.keyrefs() if (module := reference()))
+    return any(parameter is own for module in modules for own in list(module._parameters.values()))
 
 
 @cache

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -149,9 +148,8 @@ class GSDeepOrthogonal(RotationLayer):
         return GSDeepOrthogonal(state["n"], state["block_size"], permutations=inner)
 
     def _factor_geometry(self, index: int) -> FactorGeometry:
-        uses = Counter(self._chain.ties[index] or [0])
-        copies = tuple(uses[unique] for unique in range(len(uses)))
-        return FactorGeometry(self.group, self.retraction, True, copies)
+        structure = (self._chain.copies(index), self._paddings[index])
+        return FactorGeometry(self.group, self.retraction, True, *structure)
 
     def _is_usual(self) -> bool:
         usual = square_chain(self.n, self.block_size)

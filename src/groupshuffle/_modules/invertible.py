@@ -13,20 +13,20 @@ from groupshuffle._factor.chains.chain import chain_of
 from groupshuffle._factor.matrix.linalg import slogdet
 from groupshuffle._kernels.precision import full_precision, widen
 from groupshuffle._kernels.product import product
-from groupshuffle._layout import BlockSize, Indices, Share, make_layout
+from groupshuffle._layout import BlockSize, Indices, Layout, Share, make_layout
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._manifold.groups import Device, block_dtype, check_choice, membership_fault
 from groupshuffle._manifold.invertible import METRICS, InvertiblePair, geometry_of_factor
 from groupshuffle._manifold.tangent import ambient
 from groupshuffle._manifold.tangent.equations import dimension
-from groupshuffle._modules.base import ChainLayer
 from groupshuffle._modules.constrained import ConstrainedModule, Constraint
+from groupshuffle._modules.open_ends import OpenEndedLayer, with_open_ends
 from groupshuffle._modules.starts import starting_blocks
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
-class GSInvertible(ChainLayer, ConstrainedModule):
+class GSInvertible(OpenEndedLayer, ConstrainedModule):
     """y = A x on the last axis, with A = P_out · B2 · P · B1 · P_in and invertible blocks.
 
     The parameters `b1` and `b2` are the blocks. The optimisers of `groupshuffle.optim` take
@@ -75,7 +75,7 @@ class GSInvertible(ChainLayer, ConstrainedModule):
         random_signs: bool = False,
     ) -> None:
         super().__init__(init, random_signs)
-        self._layout = layout = make_layout(n, block_size, share, permutation, perm_in, perm_out)
+        layout = make_layout(n, block_size, share, permutation, perm_in, perm_out)
         self.n, self.block_size = layout.n, layout.key.block_size
         self.metric = check_choice(metric, METRICS, "metric")
         if metric == "frobenius" and layout.shared:
@@ -86,9 +86,8 @@ class GSInvertible(ChainLayer, ConstrainedModule):
                 f"dtype must be float32, float64, complex64 or complex128, got {dtype}; the blocks "
                 "accept inputs in half precision all the same"
             )
-        with building_constants():
-            self._chain = chain_of(layout)
-            self._sign = self._chain.wiring.sign()
+        self._set_structure(layout)
+        self._open = (perm_in is None, perm_out is None)
         self._create("b", dtype or block_dtype("O", None), device)
         self._remember()
         GSInvertible.reset_parameters(self)  # That of a subclass may need what it has yet to add.
@@ -174,11 +173,21 @@ class GSInvertible(ChainLayer, ConstrainedModule):
         ]
 
     def _digest(self) -> int:
-        return self._layout.digest  # That of `GSOrthogonal`, whose state dicts therefore load.
+        return self._layout.digest
 
     def _is_usual(self) -> bool:
-        layout = self._layout
-        return layout.standard and not layout.padded and not self._chain.has_sharing_maps
+        return self._layout.follows_from_shapes
+
+    def _with_ends(self, perm_in: Tensor | None, perm_out: Tensor | None) -> Layout:
+        return with_open_ends(self._layout, self._open, perm_in, perm_out)
+
+    def _structure(self) -> Layout:
+        return self._layout
+
+    def _set_structure(self, structure: Layout) -> None:
+        with building_constants():
+            self._layout, self._chain = structure, chain_of(structure)
+            self._sign = self._chain.wiring.sign()
 
 
 def _check_max_condition(value: float | None, block_size: int) -> float | None:

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from groupshuffle._factor.chains.chain import Chain
+from groupshuffle._factor.chains.wiring import Wiring
 from groupshuffle._factor.inputs import as_matrix, as_tensor, refuse_func_transforms
 from groupshuffle._factor.matrix.projection import nearest_factors, plan_two_factors
 from groupshuffle._factor.permutations import split_requests
-from groupshuffle._factor.wiring import Wiring
 from groupshuffle._layout import Indices, invert_permutation, positive_int
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._manifold.groups import Device
 from groupshuffle._modules.base import Stored
+from groupshuffle._modules.constrained import declare_unconstrained
 from groupshuffle._modules.open_ends import OpenEndedLayer
 from groupshuffle._modules.starts import starting_blocks
 from groupshuffle._modules.writing import write_by_name
@@ -81,10 +82,15 @@ class GSLinear(OpenEndedLayer):
             self._usual_key = plan_two_factors(*sizes[:3], len(middle)).wiring.key
         self._chain, self._open = self._chains[0], (perm_in is None, perm_out is None)
         self._create("b", dtype, device)
+        declare_unconstrained(self)
         self.register_parameter(
             "bias", nn.Parameter(self.b2.new_empty(self.out_features)) if bias else None
         )
         self.reset_parameters()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        declare_unconstrained(self)
 
     @classmethod
     def from_dense(
@@ -172,6 +178,20 @@ class GSLinear(OpenEndedLayer):
         return (
             f"in_features={self.in_features}, out_features={self.out_features}, "
             f"bias={self.bias is not None}, num_blocks={(k1, k2)}, inner={k1 * height}"
+        )
+
+    @staticmethod
+    def _like_pickled(state: dict[str, Any]) -> GSLinear:
+        (k1, _, _), (k2, _, _), wiring = state["_plan"]
+        before, middle, after = wiring.permutations
+        return GSLinear(
+            state["in_features"],
+            state["out_features"],
+            device="meta",
+            num_blocks=(k1, k2),
+            permutation=middle,
+            perm_in=before,
+            perm_out=after,
         )
 
     def _as_built(self) -> list[Chain]:

@@ -9,9 +9,9 @@ from typing import Any, Literal
 
 import torch
 
-from groupshuffle._factor.approximation import Effort, Fit, fit_chain, fit_pair
 from groupshuffle._factor.inputs import as_matrix, refuse_func_transforms
 from groupshuffle._factor.permutations import Sides, find_permutations, split_requests
+from groupshuffle._factor.search.approximation import Effort, Fit, fit_chain, fit_pair
 from groupshuffle._kernels.precision import full_precision
 from groupshuffle._layout import BlockSize, Indices, Share, positive_int
 from groupshuffle._modules.deep import GSDeepOrthogonal

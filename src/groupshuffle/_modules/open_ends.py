@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from groupshuffle._factor.chains.chain import Chain, chain_of
 from groupshuffle._kernels.native import PLAIN_TYPES
+from groupshuffle._layout import Layout, make_layout
 from groupshuffle._layout.permutations import building_constants, check_permutation
 from groupshuffle._modules.base import ChainLayer, Stored
 
@@ -26,7 +28,7 @@ class OpenEndedLayer(ChainLayer):
 
     def _as_built(self) -> list[Any]:
         """The structures that the arguments allow. A state without a digest has the first."""
-        raise NotImplementedError
+        return [self._with_ends(None, None)]
 
     def _with_ends(self, perm_in: Tensor | None, perm_out: Tensor | None) -> Any:
         """The first of those, with these permutations in place of its own."""
@@ -74,12 +76,12 @@ class OpenEndedLayer(ChainLayer):
             return [*structures, self._with_ends(*ends)]
 
     def _loadable_digests(self, stored: Stored) -> list[int]:
-        return [structure.digest for structure in self._loadable(stored)]
+        return [digest for structure in self._loadable(stored) for digest in _digests(structure)]
 
     def _make_room_for(self, stored: Stored) -> None:
         if stored.has(self._names[-1]) or stored.digest is not None:
             structures = self._loadable(stored)
-            saved = next((s for s in structures if s.digest == stored.digest), structures[0])
+            saved = next((s for s in structures if stored.digest in _digests(s)), structures[0])
             if saved.digest != self._digest():
                 if stored.digest is None:
                     stored.warn_if_undated(
@@ -100,6 +102,20 @@ class OpenEndedLayer(ChainLayer):
         if _NAMES[0] in self._buffers and not keep_vars:  # `to_empty` spoils the buffers.
             for name, value in self._encoded_ends(self.get_buffer(_NAMES[0]).device).items():
                 destination[prefix + name] = value
+
+
+def with_open_ends(
+    layout: Layout, is_open: tuple[bool, bool], perm_in: Tensor | None, perm_out: Tensor | None
+) -> Layout:
+    """`layout` with these permutations at its open ends, where None stands for the default."""
+    key = layout.key
+    before = perm_in if is_open[0] else key.perm_in
+    after = perm_out if is_open[1] else key.perm_out
+    return make_layout(key.n, key.block_size, key.share, key.permutation, before, after)
+
+
+def _digests(structure: Chain | Layout) -> tuple[int, ...]:
+    return (structure if isinstance(structure, Chain) else chain_of(structure)).digests
 
 
 def _is_readable(value: Tensor, length: int) -> bool:

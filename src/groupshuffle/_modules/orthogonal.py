@@ -7,13 +7,13 @@ from torch import Tensor, nn
 
 from groupshuffle._factor.chains.chain import Chain, chain_of
 from groupshuffle._kernels.product import product
-from groupshuffle._layout import BlockSize, Indices, Layout, Share, make_layout
+from groupshuffle._layout import BlockSize, Indices, Layout, Share
 from groupshuffle._layout.padding import Padding
 from groupshuffle._manifold.geometry import FactorGeometry
 from groupshuffle._manifold.groups import Device
 from groupshuffle._manifold.manifold import GSManifold
 from groupshuffle._modules.constrained import Constraint
-from groupshuffle._modules.open_ends import OpenEndedLayer
+from groupshuffle._modules.open_ends import OpenEndedLayer, with_open_ends
 from groupshuffle._modules.rotation import RotationLayer
 
 
@@ -51,8 +51,7 @@ class PairLayer(RotationLayer):
         return self.manifold.layout.digest
 
     def _is_usual(self) -> bool:
-        layout = self.manifold.layout
-        return layout.standard and not layout.padded and not self._chain.has_sharing_maps
+        return self.manifold.layout.follows_from_shapes
 
 
 class GSOrthogonal(OpenEndedLayer, PairLayer):
@@ -133,18 +132,14 @@ class GSOrthogonal(OpenEndedLayer, PairLayer):
         options = [*structure, manifold.retraction, state["parametrization"]]
         return GSOrthogonal(n, block_size, manifold.group, *options)
 
-    def _as_built(self) -> list[Layout]:
-        return [self._with_ends(None, None)]
-
     def _with_ends(self, perm_in: Tensor | None, perm_out: Tensor | None) -> Layout:
-        key = self.manifold.layout.key
-        before = perm_in if self._open[0] else key.perm_in
-        after = perm_out if self._open[1] else key.perm_out
-        return make_layout(key.n, key.block_size, key.share, key.permutation, before, after)
+        return with_open_ends(self.manifold.layout, self._open, perm_in, perm_out)
 
     def _structure(self) -> Layout:
         return self.manifold.layout
 
     def _set_structure(self, structure: Layout) -> None:
-        key = structure.key
-        self.manifold = GSManifold(key.n, key.block_size, self.group, *key[2:], self.retraction)
+        n, block_size, share, inner, before, after = structure.key
+        self.manifold = GSManifold(
+            n, block_size, self.group, share, inner, before, after, self.retraction
+        )

@@ -54,17 +54,6 @@ class RotationLayer(ChainLayer, ConstrainedModule):
         self._remember()
         RotationLayer.reset_parameters(self)  # That of a subclass may need what it has yet to add.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_names" not in state:  # A whole layer, pickled when state dicts had version 1.
-            fresh = vars(self._like_pickled(state))
-            state = fresh | state | {"_buffers": fresh["_buffers"] | state["_buffers"]}
-        super().__setstate__(state)
-
-    @staticmethod
-    def _like_pickled(state: dict[str, Any]) -> RotationLayer:
-        """A new layer with the structure of that old one."""
-        raise NotImplementedError
-
     @property
     def point(self) -> tuple[Tensor, ...]:
         """The unique blocks of B_1 to B_m: the parameters themselves when Riemannian."""

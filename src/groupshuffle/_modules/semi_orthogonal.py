@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from groupshuffle._factor.leading_rows import leading_rows
+from groupshuffle._factor.search.leading_rows import leading_rows
 from groupshuffle._kernels.precision import HALF
 from groupshuffle._kernels.product import product
 from groupshuffle._layout import BlockSize, Indices, Share, divisors, positive_int
@@ -167,6 +167,9 @@ class GSSemiOrthogonal(PairLayer):
     def _digest(self) -> int:
         sizes = (self.out_features, self.in_features, super()._digest())
         return zlib.crc32(repr(sizes).encode())
+
+    def _loadable_digests(self, stored: Stored) -> list[int]:
+        return [self._digest()]
 
     def _is_usual(self) -> bool:
         # The shapes of the blocks tell only the larger width.

@@ -13,7 +13,12 @@ from groupshuffle._kernels.precision import NARROW, full_precision
 from groupshuffle._manifold.geometry import Geometry
 from groupshuffle._manifold.groups import membership_fault
 from groupshuffle._modules.casts import undo_casts
-from groupshuffle._modules.constrained import FLATTENED, Constraint, find_constraints
+from groupshuffle._modules.constrained import (
+    FLATTENED,
+    Constraint,
+    find_constraints,
+    is_declared_unconstrained,
+)
 from groupshuffle.optim._batches import (
     Layer,
     Trainable,
@@ -272,4 +277,5 @@ def _looks_like_blocks(parameter: Tensor) -> bool:
         and parameter.numel() > 0
         and parameter.shape[1] == parameter.shape[2] > 1
         and membership_fault(parameter, "O") is None
+        and not is_declared_unconstrained(parameter)
     )

@@ -186,24 +186,22 @@ class MuonRule(Rule):
         return tuple(map(self._sign, ahead)), (means,)
 
     def _sign(self, blocks: Tensor) -> Tensor:
-        linear, cubic, quintic = self.QUINTIC
-        x = (blocks / (frobenius(blocks) + self.eps)).flatten(0, 1)
-        for _ in range(self.ROUNDS):
-            gram = x.mH @ x
-            x = x.baddbmm(x, gram.baddbmm(gram, gram, beta=cubic, alpha=quintic), beta=linear)
-        return skew(x).view(blocks.shape)
+        return skew(self._polar(blocks))
 
-
-class _PolarRule(MuonRule):
-    """Muon for generators that need not be skew."""
-
-    def _sign(self, blocks: Tensor) -> Tensor:
+    def _polar(self, blocks: Tensor) -> Tensor:
         linear, cubic, quintic = self.QUINTIC
         x = (blocks / (frobenius(blocks) + self.eps)).flatten(0, 1)
         for _ in range(self.ROUNDS):
             gram = x.mH.bmm(x)
             x = x.baddbmm(x, gram.baddbmm(gram, gram, beta=cubic, alpha=quintic), beta=linear)
         return x.view(blocks.shape)
+
+
+class _PolarRule(MuonRule):
+    """Muon for generators that need not be skew."""
+
+    def _sign(self, blocks: Tensor) -> Tensor:
+        return self._polar(blocks)
 
 
 def suited(rule: Rule, geometry: Geometry) -> Rule:

@@ -1,1 +1,1 @@
-"""Chains of any number of factors: their description, flat blocks, and fitting."""
+"""Chains of any number of factors: their description and product, flat blocks, and fitting."""

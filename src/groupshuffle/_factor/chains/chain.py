@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.wiring import Wiring
+from groupshuffle._factor.chains.wiring import Wiring
 from groupshuffle._layout import (
     Indices,
     Layout,
@@ -55,7 +56,23 @@ class Chain:
     @cached_property
     def digest(self) -> int:
         """A checksum. State dicts store it, so it must never change."""
-        return zlib.crc32(repr((self.shapes, self.ties, self.wiring.key)).encode())
+        sizes = (padding.sizes for padding in self.paddings if padding is not None)
+        return zlib.crc32(repr((self.shapes, self.ties, self.wiring.key, *sizes)).encode())
+
+    @cached_property
+    def digests(self) -> tuple[int, ...]:
+        """`digest`, and for two square factors that of the layout, which has the same matrix."""
+        if len(self.shapes) != 2 or any(rows != columns for _, rows, columns in self.shapes):
+            return (self.digest,)
+        before, middle, after = self.wiring.key
+        layout = make_layout(len(middle), self.sizes, self.ties, middle, before, after)
+        return self.digest, layout.digest
+
+    @property
+    def sizes(self) -> tuple[tuple[int, ...], ...]:
+        """For each factor, the rows of the block at each place."""
+        shapes = map(self.block_shapes, range(len(self.shapes)))
+        return tuple(tuple(own[u][0] for u in self.places(i)) for i, own in enumerate(shapes))
 
     @property
     def transposed(self) -> Chain:
@@ -73,6 +90,11 @@ class Chain:
     def places(self, index: int) -> Sequence[int]:
         """The unique block at each place on the diagonal of one factor."""
         return self.ties[index] or range(self.shapes[index][0])
+
+    def copies(self, index: int) -> tuple[int, ...]:
+        """How often each unique block of one factor stands on its diagonal."""
+        uses = Counter(self.places(index))
+        return tuple(uses[unique] for unique in range(len(uses)))
 
     def block_shapes(self, index: int) -> list[tuple[int, int]]:
         """The rows and columns of each unique block of one factor, without padding."""

@@ -17,7 +17,7 @@ from torch import Tensor
 from groupshuffle._factor.chains.chain import Chain
 from groupshuffle._factor.chains.peeling import diagonal_blocks, peeled, with_determinants_moved
 from groupshuffle._factor.search.coupling import dot
-from groupshuffle._factor.search.polishing import BACKTRACKS, MEMORY, _direction
+from groupshuffle._factor.search.polishing import BACKTRACKS, MEMORY, quasi_newton_direction
 from groupshuffle._factor.search.starts import EXACT, SCREENING_TOLERANCE
 from groupshuffle._factor.search.sweeps import best_blocks
 from groupshuffle._kernels.blocks import eye_like, rotation, skew, traceless, unit_determinant
@@ -98,7 +98,7 @@ class ChainSearch:
         stop = min(self.iterations + steps, self.max_iterations)
         memory: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=MEMORY)
         while self.iterations < stop and not self._is_stationary(current, tolerance):
-            trial = self._line_search(current, _direction(current.gradient, memory))
+            trial = self._line_search(current, quasi_newton_direction(current.gradient, memory))
             if trial is None or self.iterations % STEPS_BETWEEN_SWEEPS == 0:
                 memory.clear()
                 current = self._evaluate(self._sweep(current.point, self.special)[0])

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from groupshuffle._factor.chains.chain import Chain
+from groupshuffle._factor.chains.wiring import Wiring
 from groupshuffle._factor.inputs import as_matrix, as_tensor, refuse_func_transforms
 from groupshuffle._factor.matrix import linalg
 from groupshuffle._factor.matrix.blocks import (
@@ -30,7 +31,6 @@ from groupshuffle._factor.matrix.blocks import (
 )
 from groupshuffle._factor.matrix.projection import even_shapes, listed_shapes, nearest_factors
 from groupshuffle._factor.matrix.storage import read_factors, write_factors
-from groupshuffle._factor.wiring import Wiring
 from groupshuffle._kernels.derivatives import refuse_derivatives
 from groupshuffle._kernels.precision import full_precision, widen
 from groupshuffle._layout import placement
@@ -136,15 +136,18 @@ class GSMatrix:
 
     @classmethod
     def from_layer(cls, layer: Any, *, detach: bool = True) -> GSMatrix:
-        """Return a copy of the matrix of any of our layers but a rectangular GSSemiOrthogonal.
+        """Return a copy of a layer's matrix.
 
-        Shared blocks are written out, and a bias is left behind. The copy is a constant, as a
-        state dict is; with `detach=False`, gradients pass through it to the layer's parameters.
+        The layer is a GSOrthogonal, GSDeepOrthogonal, GSInvertible, GSLinear or square
+        GSSemiOrthogonal. Shared blocks are written out, and a bias is left behind. The copy is a
+        constant, as a state dict is; with `detach=False`, gradients pass through it to the
+        layer's parameters.
         """
         if not isinstance(chain := getattr(layer, "_chain", None), Chain):
             raise TypeError(
-                "layer must be a GSOrthogonal, GSDeepOrthogonal or GSLinear, got "
-                f"{type(layer).__name__}; GSMatrix.from_dense approximates a dense weight"
+                "layer must be a GSOrthogonal, GSDeepOrthogonal, GSInvertible, GSLinear or square "
+                f"GSSemiOrthogonal, got {type(layer).__name__}; GSMatrix.from_dense approximates "
+                "a dense weight"
             )
         first, *_, last = map(len, chain.wiring.permutations)
         widths = getattr(layer, "in_features", first), getattr(layer, "out_features", last)

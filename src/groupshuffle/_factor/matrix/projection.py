@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.cells import CellGroup, split_into_cells
+from groupshuffle._factor.chains.wiring import Wiring
 from groupshuffle._factor.inputs import norm
 from groupshuffle._factor.matrix.blocks import Factor, Shapes, cut_from_rows, each, tensors_of
+from groupshuffle._factor.matrix.cells import CellGroup, split_into_cells
 from groupshuffle._factor.permutations import find_permutations, split_requests
-from groupshuffle._factor.wiring import Wiring
 from groupshuffle._kernels.blocks import frobenius
 from groupshuffle._layout import divisors, perfect_shuffle, positive_int
 from groupshuffle._layout.padding import shuffle

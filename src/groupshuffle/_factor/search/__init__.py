@@ -1,1 +1,1 @@
-"""The search behind `nearest`, as pure functions of a target and a layout. Start at `starts`."""
+"""Fitting orthogonal blocks to a target, as pure functions. Start at `approximation`."""

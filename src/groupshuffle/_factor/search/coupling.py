@@ -14,7 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from groupshuffle._factor.cells import CellGroup, split_into_cells
+from groupshuffle._factor.matrix.cells import CellGroup, split_into_cells
 from groupshuffle._layout import Layout
 from groupshuffle._manifold.geometry import Pair
 from groupshuffle._manifold.groups import identity_blocks

@@ -46,7 +46,7 @@ def polishing_iterates(coupling: Coupling, current: Iterate, special: bool) -> I
     """Yield ever better points, until the line search finds none."""
     memory: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=MEMORY)
     while True:
-        step = _direction(current.gradient, memory)
+        step = quasi_newton_direction(current.gradient, memory)
         step = step / max(1.0, float(step.abs().max()))
         for _ in range(BACKTRACKS):
             trial = evaluate(coupling, _rotated(coupling, current.pair, step, special), special)
@@ -64,7 +64,7 @@ def polishing_iterates(coupling: Coupling, current: Iterate, special: bool) -> I
         yield current
 
 
-def _direction(gradient: Tensor, memory: deque[tuple[Tensor, Tensor, float]]) -> Tensor:
+def quasi_newton_direction(gradient: Tensor, memory: deque[tuple[Tensor, Tensor, float]]) -> Tensor:
     direction, weights = gradient.clone(), []
     for step, change, curvature in reversed(memory):
         weights.append(dot(step, direction) / curvature)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from groupshuffle._factor.inputs import as_matrix, norm, refuse_func_transforms
-from groupshuffle._factor.leading_rows import fit_leading_rows, leading_rows
+from groupshuffle._factor.search.leading_rows import fit_leading_rows, leading_rows
 from groupshuffle._kernels.precision import full_precision
 from groupshuffle._modules.semi_orthogonal import GSSemiOrthogonal
 
