@@ -86,6 +86,12 @@ CASES = {
         THREE,
         {"group": "O", "share": (None, [0, 0, 0], [0, 1, 1, 0]), **CAYLEY},
     ),
+    "deep-unequal": Case(
+        gs.GSDeepOrthogonal,
+        (N, [[5, 2, 5]] * 3),
+        THREE,
+        {"group": "SU", "share": (None, None, [0, 1, 0])},
+    ),
     "invertible": Case(gs.GSInvertible, (N, [[5, 2, 5]] * 2), TWO, {"share": ([0, 1, 0], None)}),
     "linear": Case(gs.GSLinear, (N, N), TWO, {"num_blocks": 3}),
     "wide": Case(

@@ -59,7 +59,23 @@ def test_linear_stands_in_for_nn_linear_in_a_transformer():
 
 
 @pytest.mark.parametrize(
-    ("n", "b"), [(4, 2), (6, 2), (8, 2), (10, 2), (12, 3), (27, 3), (30, 3), (20, 4), (96, 4)]
+    ("n", "b"),
+    [
+        (4, 2),
+        (6, 2),
+        (8, 2),
+        (10, 2),
+        (12, 3),
+        (27, 3),
+        (30, 3),
+        (20, 4),
+        (96, 4),
+        (3, 2),
+        (7, 2),
+        (13, 4),
+        (26, 3),
+        (61, 4),
+    ],
 )
 def test_factors_for_dense_is_enough_and_no_more(n, b):
     def is_dense(count):
@@ -142,6 +158,10 @@ def test_a_shared_block_steps_by_the_mean_of_its_copies():
         (24, (2, 3, 4), "SO", {"perm_in": shuffled(24, 0), "perm_out": shuffled(24, 1)}),
         (27, (3, 3, 3), "O", {"share": "all"}),
         (12, (4,), "SO", {}),
+        (11, (4,), "SU", {}),
+        (31, (3, 3, 3), "SO", {}),
+        (13, (2, [3, 1, 2, 2, 2, 3], 2), "SU", {"perm_in": shuffled(13, 0)}),
+        (17, (2, 2, 3), "O", {"share": "b2"}),
     ],
 )
 def test_nearest_recovers_a_chain(n, sizes, group, options):
@@ -194,7 +214,8 @@ def test_from_dense_gets_the_identity_and_a_plain_layer_loads_it(n):
         (lambda: gs.GSLinear(8, 8)(torch.ones(2, 4)), "size 8"),
         (lambda: gs.GSLinear(8, 8, 4), "num_blocks is a keyword"),
         (lambda: gs.GSLinear.from_dense(torch.ones(4, 6), bias=torch.ones(6)), "bias"),
-        (lambda: gs.GSDeepOrthogonal(8, 3), "does not divide"),
+        (lambda: gs.GSDeepOrthogonal(8, (2, 2, [3, 4])), r"block_size\[2\] add up to 7"),
+        (lambda: gs.GSDeepOrthogonal(8, 3, share=(None, None, [0, 0, 0])), "different sizes"),
         (lambda: gs.GSDeepOrthogonal(8, (2, 2), 3), "one for each factor"),
         (lambda: gs.GSDeepOrthogonal(8, 2, 3, permutations=[range(8)]), "must list 2"),
         (lambda: gs.GSDeepOrthogonal(8, 2)(torch.ones(8, dtype=REAL)), "dtype"),

@@ -4,7 +4,6 @@ from groupshuffle._layout.layout import (
     BlockSize,
     Layout,
     Share,
-    check_divides,
     divisors,
     make_layout,
 )
@@ -21,7 +20,6 @@ __all__ = [
     "Indices",
     "Layout",
     "Share",
-    "check_divides",
     "check_permutation",
     "divisors",
     "invert_permutation",

@@ -24,7 +24,7 @@ from groupshuffle._layout.placement import Placed
 BlockSize = int | Sequence[int | Sequence[int]]
 Share = str | Sequence[Indices | None] | None
 _Frozen = tuple[int, ...] | None
-_Sizes = int | tuple[int, ...]  # Of one factor: a tuple only if its blocks are unequal.
+Sizes = int | tuple[int, ...]  # Of one factor: a tuple only if its blocks are unequal.
 
 
 class LayoutIndices(NamedTuple):
@@ -51,7 +51,7 @@ class LayoutKey(NamedTuple):
     """A layout as plain values; None stands for the default."""
 
     n: int
-    block_size: tuple[_Sizes, _Sizes]
+    block_size: tuple[Sizes, Sizes]
     share: tuple[_Frozen, _Frozen]
     permutation: _Frozen
     perm_in: _Frozen
@@ -150,11 +150,11 @@ class Layout:
         return make_layout, tuple(self.key)
 
 
-def _listed(n: int, sizes: _Sizes) -> tuple[int, ...]:
+def _listed(n: int, sizes: Sizes) -> tuple[int, ...]:
     return sizes if isinstance(sizes, tuple) else (sizes,) * (n // sizes)
 
 
-def _padding(sizes: _Sizes, tie: _Frozen) -> Padding | None:
+def _padding(sizes: Sizes, tie: _Frozen) -> Padding | None:
     if not isinstance(sizes, tuple):
         return None
     unique = dict(zip(tie or range(len(sizes)), sizes, strict=True))
@@ -170,24 +170,11 @@ def divisors(n: int) -> list[int]:
     return sorted({*small, *(n // d for d in small)})
 
 
-def check_divides(n: int, block_size: int) -> int:
-    """`block_size`, for what works only with blocks of equal sizes."""
-    n, size = positive_int(n, "n"), positive_int(block_size, "block_size")
-    if n % size:
-        valid = divisors(n)
-        near = [d for d in valid if d < size][-1:] + [d for d in valid if d > size][:1]
-        raise ValueError(
-            f"block_size {size} does not divide n = {n}; "
-            f"the nearest sizes that do: {' and '.join(map(str, near))}"
-        )
-    return size
-
-
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _check_block_sizes(n: int, block_size: Any) -> tuple[_Sizes, _Sizes]:
+def _check_block_sizes(n: int, block_size: Any) -> tuple[Sizes, Sizes]:
     block_size = _plain(block_size)
     pair = block_size if isinstance(block_size, Sequence) else (block_size, block_size)
     if isinstance(pair, str) or len(pair) != 2:
@@ -195,10 +182,12 @@ def _check_block_sizes(n: int, block_size: Any) -> tuple[_Sizes, _Sizes]:
             "block_size must be an integer or a pair (b1, b2), each an integer or a list of the "
             f"sizes of that factor's blocks, got {block_size!r}"
         )
-    return _check_sizes(n, _plain(pair[0]), 0), _check_sizes(n, _plain(pair[1]), 1)
+    return check_sizes(n, pair[0], 0), check_sizes(n, pair[1], 1)
 
 
-def _check_sizes(n: int, given: Any, index: int) -> _Sizes:
+def check_sizes(n: int, given: Any, index: int) -> Sizes:
+    """One factor's entry of `block_size`."""
+    given = _plain(given)
     if isinstance(given, Sequence) and not isinstance(given, str):
         sizes = tuple(positive_int(size, f"each size in block_size[{index}]") for size in given)
         if sum(sizes) != n:
@@ -216,20 +205,24 @@ def _unless_default(vector: Tensor, default: Tensor) -> _Frozen:
     return None if torch.equal(vector, default) else tuple(vector.tolist())
 
 
-def _check_tie(tie: Any, count: int, name: str) -> _Frozen:
+def check_tie(tie: Any, sizes: Sequence[int], name: str) -> _Frozen:
+    """A factor's sharing map, or None if it shares nothing."""
     if tie is None:
         return None
-    vector = index_vector(tie, count, f"{name} (one entry per block)")
+    vector = index_vector(tie, len(sizes), f"{name} (one entry per block)")
     used = vector.unique()
     if not torch.equal(used, torch.arange(len(used))):
         raise ValueError(
             f"{name} must number the unique blocks 0, 1, 2, ... without gaps, "
             f"but uses {used[:12].tolist()}"
         )
-    return _unless_default(vector, torch.arange(count))
+    if len(set(zip(vector.tolist(), sizes, strict=True))) > len(used):
+        raise ValueError(f"{name} ties blocks of different sizes: {list(sizes)}")
+    return _unless_default(vector, torch.arange(len(sizes)))
 
 
-def _by_size(sizes: Sequence[int]) -> list[int]:
+def tie_by_size(sizes: Sequence[int]) -> list[int]:
+    """The sharing map that ties all blocks of one size."""
     distinct = list(dict.fromkeys(sizes))
     return [distinct.index(size) for size in sizes]
 
@@ -237,18 +230,14 @@ def _by_size(sizes: Sequence[int]) -> list[int]:
 def _check_share(share: Any, *sizes: Sequence[int]) -> tuple[_Frozen, _Frozen]:
     if share is None or (isinstance(share, str) and share in ("b1", "b2", "both")):
         share = (
-            _by_size(sizes[0]) if share in ("b1", "both") else None,
-            _by_size(sizes[1]) if share in ("b2", "both") else None,
+            tie_by_size(sizes[0]) if share in ("b1", "both") else None,
+            tie_by_size(sizes[1]) if share in ("b2", "both") else None,
         )
     if isinstance(share, str) or not isinstance(share, Sequence) or len(share) != 2:
         raise ValueError(
             f"share must be None, 'b1', 'b2', 'both' or a pair of sharing maps, got {share!r}"
         )
-    ties = [_check_tie(share[side], len(sizes[side]), f"share[{side}]") for side in range(2)]
-    for side, tie in enumerate(ties):
-        if tie and len(set(zip(tie, sizes[side], strict=True))) > len(set(tie)):
-            raise ValueError(f"share[{side}] ties blocks of different sizes: {list(sizes[side])}")
-    return ties[0], ties[1]
+    return check_tie(share[0], sizes[0], "share[0]"), check_tie(share[1], sizes[1], "share[1]")
 
 
 _interned = lru_cache(maxsize=128)(Layout)

@@ -4,7 +4,7 @@ Each block is the top left corner of one of the largest size. Around it a point 
 and a tangent vector has zeros.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -20,6 +20,9 @@ class Padding:
     def __init__(self, sizes: Sequence[int]) -> None:
         self.sizes = tuple(sizes)
         self._hash = hash(self.sizes)
+        self.members: dict[int, list[int]] = {}  # The blocks of each size.
+        for index, own in enumerate(self.sizes):
+            self.members.setdefault(own, []).append(index)
         with building_constants():
             size = torch.tensor(self.sizes, dtype=torch.float64)[:, None, None]
             row_inside = torch.arange(max(self.sizes))[:, None] < size
@@ -44,6 +47,21 @@ class Padding:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Padding, (self.sizes,)
+
+
+def unpadded(
+    function: Callable[[Tensor], Tensor],
+    blocks: Tensor,
+    padding: Padding | None,
+    diagonal: float = 1.0,
+) -> Tensor:
+    """Apply a function to the blocks proper, and pad its results with `diagonal` times I."""
+    if padding is None:
+        return function(blocks)
+    result = padding.filled(torch.zeros_like(blocks), diagonal).contiguous()
+    for size, members in padding.members.items():
+        result[members, :size, :size] = function(blocks[members, :size, :size])
+    return result
 
 
 def slots(sizes: Sequence[int], width: int) -> Tensor:

@@ -64,7 +64,7 @@ class ChainLayer(nn.Module):
 
     def dense(self) -> Tensor:
         """The layer's matrix, of shape (outputs, inputs)."""
-        return self._chain.wiring.dense(self._chain.untied(self.point))
+        return self._chain.forwards.dense(self._chain.operands(self.point))
 
     @torch.no_grad()
     def set_point(self, point: Sequence[Tensor]) -> None:

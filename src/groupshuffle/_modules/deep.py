@@ -11,7 +11,8 @@ from torch import Tensor
 from groupshuffle._factor.chains.chain import square_chain
 from groupshuffle._kernels.blocks import RETRACTIONS
 from groupshuffle._kernels.precision import HALF, full_precision, widen, without_autocast
-from groupshuffle._layout import Indices, Share, check_divides, positive_int
+from groupshuffle._layout import BlockSize, Indices, Share, make_layout, positive_int
+from groupshuffle._layout.layout import Sizes, check_sizes
 from groupshuffle._manifold.geometry import FactorGeometry
 from groupshuffle._manifold.groups import GROUPS, Device, check_choice
 from groupshuffle._modules.rotation import RotationLayer
@@ -21,22 +22,32 @@ def factors_for_dense(n: int, block_size: int) -> int:
     """Return the fewest factors with which every output can depend on every input.
 
     Each factor multiplies the number of outputs that an input reaches by at most b, and with the
-    perfect shuffle by exactly b until all are reached. So this is the least m with b^m >= n.
+    perfect shuffle by exactly b until all are reached. So if b divides n, this is the least m
+    with b^m >= n. Otherwise some blocks are smaller, and the outputs reached are counted.
 
     Args:
         n: The width.
-        block_size: b, which must divide n.
+        block_size: b, as for `GSDeepOrthogonal`.
 
     Examples:
         >>> factors_for_dense(768, 32), factors_for_dense(768, 8)
         (2, 4)
     """
-    size = check_divides(n, block_size)
-    if size == 1 < n:
+    layout = make_layout(n, positive_int(block_size, "block_size"))
+    if layout.b1 == 1 < n:
         raise ValueError("block_size=1 never gives a dense matrix; use 2 or more")
     count = 1
-    while size**count < n:
-        count += 1
+    if not layout.padded:
+        while layout.b1**count < n:
+            count += 1
+        return count
+    owners = [block for block, size in enumerate(layout.sizes[0]) for _ in range(size)]
+    links = {(owners[i], owners[j]) for i, j in enumerate(layout.permutation.tolist())}
+    reach = [1 << block for block in range(layout.k1)]  # A bit for each block of B_1 that feeds it.
+    while min(reach) < 2**layout.k1 - 1:
+        earlier, reach, count = reach, [0] * layout.k1, count + 1
+        for source, target in links:
+            reach[target] |= earlier[source]
     return count
 
 
@@ -50,11 +61,12 @@ class GSDeepOrthogonal(RotationLayer):
 
     Args:
         n: The width.
-        block_size: b, or one size for each factor. Each must divide n.
+        block_size: b, or an entry for each factor: a size, or a list of the sizes of its blocks.
+            A size that does not divide n gives unequal blocks, as in `GSManifold`.
         num_factors: m. By default as many as a dense A takes, and at least three.
         group: "SO", "O", "U" or "SU", the group of every block.
         permutations: P_1 to P_(m-1). By default the perfect shuffle of the blocks before each.
-        share: "b1", "b2" and so on, or "all", to make all blocks of a factor equal. Or for each
+        share: "b1", "b2" and so on, or "all", to tie a factor's blocks of one size. Or for each
             factor a map from its blocks to its unique blocks, counted from 0, or None.
         perm_in: P_in. The default is the identity.
         perm_out: P_out. The default undoes P_1 to P_(m-1), so that identity blocks give A = I.
@@ -71,7 +83,7 @@ class GSDeepOrthogonal(RotationLayer):
     def __init__(
         self,
         n: int,
-        block_size: int | Sequence[int],
+        block_size: BlockSize,
         num_factors: int | None = None,
         group: str = "SO",
         *,
@@ -100,7 +112,7 @@ class GSDeepOrthogonal(RotationLayer):
         """(x @ A.T) * scale + bias, computed in the blocks' precision and returned in that of x."""
         factors = self._whole_factors(x, "x")
         with without_autocast(x.device):
-            y = self._chain.wiring.apply(factors, x.to(factors[0].dtype))
+            y = self._chain.forwards.apply(factors, x.to(factors[0].dtype))
             y = y if scale is None else y * self._vector(scale, "scale", y)
             return (y if bias is None else y + self._vector(bias, "bias", y)).to(x.dtype)
 
@@ -133,7 +145,7 @@ class GSDeepOrthogonal(RotationLayer):
             raise TypeError(
                 f"{name} has dtype {x.dtype} but the blocks have {dtype}; convert one of them"
             )
-        return self._chain.untied(factors)
+        return self._chain.operands(factors)
 
     def _vector(self, vector: Tensor, name: str, like: Tensor) -> Tensor:
         if vector.shape != (self.n,):
@@ -153,17 +165,19 @@ class GSDeepOrthogonal(RotationLayer):
 
     def _is_usual(self) -> bool:
         usual = square_chain(self.n, self.block_size)
-        return self._chain.is_wired_like(usual) and not self._chain.has_sharing_maps
+        is_open = self._chain.has_sharing_maps or any(self._paddings)
+        return self._chain.is_wired_like(usual) and not is_open
 
 
-def _block_sizes(n: int, block_size: int | Sequence[int], num_factors: int | None) -> list[int]:
+def _block_sizes(n: int, block_size: BlockSize, num_factors: int | None) -> list[Sizes]:
     if num_factors is not None:
         num_factors = positive_int(num_factors, "num_factors")
     if not isinstance(block_size, Sequence):
-        return [block_size] * (num_factors or max(3, factors_for_dense(n, block_size)))
+        size = check_sizes(n, positive_int(block_size, "block_size"), 0)
+        return [size] * (num_factors or max(3, factors_for_dense(n, block_size)))
     if len(block_size) != (num_factors or len(block_size) or 1):
         raise ValueError(
             f"block_size must be one integer, or list one for each factor, got {block_size} "
             f"for {num_factors or 'at least one'} factor(s)"
         )
-    return [positive_int(size, "block_size") for size in block_size]
+    return [check_sizes(n, size, index) for index, size in enumerate(block_size)]

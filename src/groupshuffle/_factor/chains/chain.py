@@ -16,11 +16,10 @@ from groupshuffle._layout import (
     Indices,
     Layout,
     Share,
-    check_divides,
     invert_permutation,
     make_layout,
 )
-from groupshuffle._layout.layout import _check_tie
+from groupshuffle._layout.layout import Places, Sizes, check_tie, tie_by_size
 from groupshuffle._layout.padding import Padding
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._layout.placement import Placed
@@ -34,7 +33,7 @@ class Chain:
 
     `shapes` gives (unique blocks, rows, columns) for each factor, and `ties` the unique block at
     each place on its diagonal, or None where nothing is shared. `paddings` has None for a factor
-    whose blocks are equal, which all but those of a two-factor layout are.
+    whose blocks are equal. `forwards` and `backwards` multiply by `operands`.
     """
 
     def __init__(
@@ -47,7 +46,9 @@ class Chain:
         self.wiring, self.shapes = wiring, tuple(shapes)
         self.ties = (None,) * len(shapes) if ties is None else tuple(ties)
         self.paddings = (None,) * len(shapes) if paddings is None else tuple(paddings)
-        self.backwards = wiring.reversed  # Now, as it cannot be built while compiling.
+        # Now, as they cannot be built while compiling.
+        self.forwards = Wiring(wiring.permutations, self._cuts) if any(self.paddings) else wiring
+        self.backwards = self.forwards.reversed
         self._ties = _tie_indices(self.ties)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -68,16 +69,24 @@ class Chain:
         layout = make_layout(len(middle), self.sizes, self.ties, middle, before, after)
         return self.digest, layout.digest
 
-    @property
+    @cached_property
     def sizes(self) -> tuple[tuple[int, ...], ...]:
         """For each factor, the rows of the block at each place."""
         shapes = map(self.block_shapes, range(len(self.shapes)))
         return tuple(tuple(own[u][0] for u in self.places(i)) for i, own in enumerate(shapes))
 
+    @cached_property
+    def _cuts(self) -> tuple[Layout, ...]:
+        return tuple(make_layout(sum(sizes), (sizes, sizes)) for sizes in self.sizes)
+
+    def spread(self, index: int, device: torch.device) -> Places:
+        """Where the features stand in the blocks of one square factor."""
+        return self._cuts[index].places(device)[0]
+
     @property
     def transposed(self) -> Chain:
         shapes = [(count, columns, rows) for count, rows, columns in reversed(self.shapes)]
-        return Chain(self.backwards, shapes, self.ties[::-1], self.paddings[::-1])
+        return Chain(self.wiring.reversed, shapes, self.ties[::-1], self.paddings[::-1])
 
     @property
     def has_sharing_maps(self) -> bool:
@@ -106,6 +115,21 @@ class Chain:
         pairs = zip(factors, self._ties.on(factors[0].device), strict=True)
         return [blocks if tie is None else blocks.index_select(0, tie) for blocks, tie in pairs]
 
+    def operands(self, factors: Sequence[Tensor]) -> list[Tensor]:
+        """`untied`, with zeros for the padding."""
+        pairs = zip(factors, self.paddings, strict=True)
+        return self.untied([b if padding is None else padding.zeroed(b) for b, padding in pairs])
+
+    def times(self, index: int, blocks: Tensor, columns: Tensor) -> Tensor:
+        """One square factor, given by its unique blocks, times a matrix."""
+        tie, padding = self._ties.on(blocks.device)[index], self.paddings[index]
+        blocks = blocks if padding is None else padding.zeroed(blocks)
+        blocks = blocks if tie is None else blocks[tie]
+        if padding is None:
+            return (blocks @ columns.unflatten(0, blocks.shape[:2])).flatten(0, 1)
+        features, slots = self.spread(index, blocks.device)
+        return (blocks @ columns[features]).flatten(0, 1)[slots]
+
     def written_out(self, factors: Sequence[Tensor]) -> list[Tensor | tuple[Tensor, ...]]:
         """`untied`, with each factor of unequal blocks as the tuple of them, without padding."""
         result: list[Tensor | tuple[Tensor, ...]] = [*self.untied(factors)]
@@ -132,15 +156,15 @@ def chain_of(layout: Layout) -> Chain:
 
 def square_chain(
     n: int,
-    sizes: Sequence[int],
+    sizes: Sequence[Sizes],
     share: Share = None,
     permutations: Sequence[Indices] | None = None,
     perm_in: Indices | None = None,
     perm_out: Indices | None = None,
 ) -> Chain:
     """Validate the arguments of `GSDeepOrthogonal`, and fill in their defaults."""
-    layouts = [make_layout(n, check_divides(n, size)) for size in sizes]
-    counts = [layout.k1 for layout in layouts]
+    layouts = [make_layout(n, (size, size)) for size in sizes]
+    listed = [layout.sizes[0] for layout in layouts]
     with building_constants():
         if permutations is None:
             permutations = [layout.permutation for layout in layouts[:-1]]
@@ -150,24 +174,21 @@ def square_chain(
             for sigma in wiring.permutations[1:-1]:
                 total = sigma[total]
             wiring = Wiring([*wiring.permutations[:-1], invert_permutation(total)])
-        maps = enumerate(zip(_sharing_maps(share, counts), counts, strict=True))
-        ties = [_check_tie(tie, count, f"share[{index}]") for index, (tie, count) in maps]
-    shapes = [
-        (count if tie is None else max(tie) + 1, size, size)
-        for count, size, tie in zip(counts, sizes, ties, strict=True)
-    ]
-    return Chain(wiring, shapes, ties)
+        maps = enumerate(zip(_sharing_maps(share, listed), listed, strict=True))
+        ties = [check_tie(tie, own, f"share[{index}]") for index, (tie, own) in maps]
+    tied = [make_layout(n, (s, s), (tie, None)) for s, tie in zip(sizes, ties, strict=True)]
+    return Chain(wiring, [t.shapes[0] for t in tied], ties, [t.paddings[0] for t in tied])
 
 
-def _sharing_maps(share: Any, counts: Sequence[int]) -> Sequence[Any]:
-    names = [f"b{index + 1}" for index in range(len(counts))]
-    everything = ("all", "both") if len(counts) == 2 else ("all",)
+def _sharing_maps(share: Any, sizes: Sequence[Sequence[int]]) -> Sequence[Any]:
+    names = [f"b{index + 1}" for index in range(len(sizes))]
+    everything = ("all", "both") if len(sizes) == 2 else ("all",)
     if share is None or (isinstance(share, str) and share in (*names, *everything)):
-        named = zip(names, counts, strict=True)
-        return [[0] * count if share in (name, *everything) else None for name, count in named]
-    if isinstance(share, str) or not isinstance(share, Sequence) or len(share) != len(counts):
+        named = zip(names, sizes, strict=True)
+        return [tie_by_size(own) if share in (name, *everything) else None for name, own in named]
+    if isinstance(share, str) or not isinstance(share, Sequence) or len(share) != len(sizes):
         raise ValueError(
-            f"share must be None, 'b1' to '{names[-1]}', 'all' or {len(counts)} sharing maps, one "
+            f"share must be None, 'b1' to '{names[-1]}', 'all' or {len(sizes)} sharing maps, one "
             f"for each factor, got {share!r}"
         )
     return share

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,7 @@ from groupshuffle._factor.search.polishing import BACKTRACKS, MEMORY, quasi_newt
 from groupshuffle._factor.search.starts import EXACT, SCREENING_TOLERANCE
 from groupshuffle._factor.search.sweeps import best_blocks
 from groupshuffle._kernels.blocks import eye_like, rotation, skew, traceless, unit_determinant
+from groupshuffle._layout.padding import unpadded
 from groupshuffle._manifold.groups import random_blocks
 
 OPENING_SWEEPS = 20
@@ -55,11 +57,8 @@ class ChainSearch:
         self.rounding = max(8 * eps * math.sqrt(sum(s[1] for s in chain.shapes)), precision / 2)
         self.permutations = [sigma.to(target.device) for sigma in chain.wiring.permutations]
         self.gathers = [sigma.argsort() for sigma in self.permutations]
-        self.places = [
-            torch.tensor(chain.places(index), device=target.device)
-            for index in range(len(chain.shapes))
-        ]
-        self.roots = [p.bincount().to(target.real.dtype).sqrt()[:, None, None] for p in self.places]
+        copies = (chain.copies(index) for index in range(len(chain.shapes)))
+        self.roots = [target.real.new_tensor(own).sqrt()[:, None, None] for own in copies]
         self.identity = [eye_like(target.new_empty(s)).expand(s) for s in chain.shapes]
         self.best = self._evaluate(self.identity)
         observe(0, self.best.score)
@@ -80,8 +79,8 @@ class ChainSearch:
         yield [blocks.mT for blocks in reversed(peeled(self.chain.transposed, self.target.mT))]
         generator, like = torch.Generator().manual_seed(seed), self.target
         while True:
-            shapes = self.chain.shapes
-            yield [random_blocks(s, "O", like.dtype, like.device, generator) for s in shapes]
+            pairs = zip(self.chain.shapes, self.chain.paddings, strict=True)
+            yield [random_blocks(s, "O", like.dtype, like.device, generator, p) for s, p in pairs]
 
     def _opened(self, point: list[Tensor]) -> Visited:
         """Sweep over O or U, where blocks can change component, and only then fix determinants."""
@@ -115,10 +114,11 @@ class ChainSearch:
         step = step / max(1.0, float(step.abs().max()))
         for _ in range(BACKTRACKS):
             parts, moved = step.split([blocks.numel() for blocks in current.point]), []
-            for part, blocks, root in zip(parts, current.point, self.roots, strict=True):
+            factors = zip(parts, current.point, self.roots, self.chain.paddings, strict=True)
+            for part, blocks, root, padding in factors:
                 turn = rotation(part.reshape_as(blocks) / root, "cayley", inspect_norm=True)
                 is_su = self.special and turn.is_complex()
-                moved.append((unit_determinant(turn) if is_su else turn) @ blocks)
+                moved.append((unit_determinant(turn, padding) if is_su else turn) @ blocks)
             trial = self._evaluate(moved)
             if trial.score - current.score >= 1e-4 * dot(step, current.gradient) - self.resolution:
                 return step, trial
@@ -130,11 +130,7 @@ class ChainSearch:
 
         With A = L·B·R, G is the diagonal blocks of Lᴴ·T·Rᴴ, which one pass carries along.
         """
-
-        def times(index: int, blocks: Tensor, matrix: Tensor) -> Tensor:
-            whole = blocks[self.places[index]]
-            return (whole @ matrix.unflatten(0, whole.shape[:2])).flatten(0, 1)
-
+        times = self.chain.times
         # Row permutations are cheap, so the right side is worked on through a transpose.
         seen = self.target[self.permutations[-1]]
         for index in range(len(point) - 1, 0, -1):
@@ -151,14 +147,16 @@ class ChainSearch:
         self.iterations += 1
         point = list(point)
         for index, pull in enumerate(self._pulls(point)):
-            point[index] = best_blocks(pull, special)
+            best = partial(best_blocks, special=special)
+            point[index] = unpadded(best, pull, self.chain.paddings[index])
         return point, dot(pull, point[-1])
 
     def _evaluate(self, point: list[Tensor]) -> Visited:
         parts = []
-        for pull, blocks, root in zip(self._pulls(point), point, self.roots, strict=True):
+        factors = zip(self._pulls(point), point, self.roots, self.chain.paddings, strict=True)
+        for pull, blocks, root, padding in factors:
             part = skew(pull @ blocks.mH) / root
-            parts.append((traceless(part) if self.special else part).flatten())
+            parts.append((traceless(part, padding) if self.special else part).flatten())
         return Visited(point, dot(pull, blocks), torch.cat(parts))
 
     def _visit(self, current: Visited) -> Visited:

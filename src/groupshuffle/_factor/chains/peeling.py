@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
 from groupshuffle._factor.chains.chain import Chain
 from groupshuffle._kernels.blocks import determinant_sign, polar_factor
+from groupshuffle._layout.padding import unpadded
 
 
 def peeled(chain: Chain, target: Tensor) -> list[Tensor]:
@@ -24,38 +26,38 @@ def peeled(chain: Chain, target: Tensor) -> list[Tensor]:
         count, size, _ = chain.shapes[index]
         grams = target.new_zeros(count, size, size, size)
         ranks = torch.zeros(count, size, dtype=torch.long, device=target.device)
-        for place, unique in enumerate(chain.places(index)):
-            span = slice(place * size, (place + 1) * size)
-            reached, columns = reach[span], rest[:, span]
-            grams[unique] += (columns.mH * reached[:, None]) @ columns
+        spans = pairwise(accumulate(chain.sizes[index], initial=0))
+        for unique, (start, end) in zip(chain.places(index), spans, strict=True):
+            reached, columns, own = reach[start:end], rest[:, start:end], end - start
+            grams[unique, :own, :own, :own] += (columns.mH * reached[:, None]) @ columns
             # Wires that reach the same outputs share out the leading directions.
-            ranks[unique] = (reached[:, None] == reached).all(-1).tril(-1).sum(1)
+            ranks[unique, :own] = (reached[:, None] == reached).all(-1).tril(-1).sum(1)
         vectors = torch.linalg.eigh(grams).eigenvectors.flip(-1)
         rows = vectors.take_along_dim(ranks[..., None, None], -1)[..., 0].conj()
-        point.append(polar_factor(rows))
-        whole = point[-1][list(chain.places(index))]
-        rest = torch.einsum("okc,krc->okr", rest.unflatten(1, (-1, size)), whole.conj()).flatten(1)
+        point.append(unpadded(polar_factor, rows, chain.paddings[index]))
+        rest = chain.times(index, point[-1].conj(), rest.T).T
         rest = rest[:, permutations[index + 1].argsort()]
     last = diagonal_blocks(chain, len(point), rest[permutations[-1]])
-    return [*point, polar_factor(last)]
+    return [*point, unpadded(polar_factor, last, chain.paddings[-1])]
 
 
 def _reaches(chain: Chain, permutations: Sequence[Tensor]) -> list[Tensor]:
     """For each factor, whether each of its rows reaches each output."""
     reach = torch.eye(len(permutations[0]), dtype=torch.bool, device=permutations[0].device)
     reaches = []
-    for (_, size, _), sigma in zip(chain.shapes[::-1], permutations[::-1], strict=False):
+    for sizes, sigma in zip(chain.sizes[::-1], permutations[::-1], strict=False):
         reaches.append(reach[sigma])
-        reach = reaches[-1].unflatten(0, (-1, size)).any(1).repeat_interleave(size, 0)
+        reach = torch.cat([part.any(0).expand_as(part) for part in reaches[-1].split(sizes)])
     return reaches[::-1]
 
 
 def diagonal_blocks(chain: Chain, index: int, matrix: Tensor) -> Tensor:
     """The blocks of `matrix` where a factor has its own, summed over shared ones."""
-    count, size, _ = chain.shapes[index]
-    blocks = matrix.unflatten(1, (-1, size)).unflatten(0, (-1, size)).diagonal(0, 0, 2)
+    features, padding = chain.spread(index, matrix.device).features, chain.paddings[index]
+    blocks = matrix[features[:, :, None], features[:, None]]
     places = torch.tensor(chain.places(index), device=matrix.device)
-    return matrix.new_zeros(count, size, size).index_add_(0, places, blocks.permute(2, 0, 1))
+    summed = matrix.new_zeros(chain.shapes[index]).index_add_(0, places, blocks)
+    return summed if padding is None else padding.zeroed(summed)
 
 
 def with_determinants_moved(chain: Chain, point: Sequence[Tensor]) -> list[Tensor]:
@@ -69,7 +71,10 @@ def with_determinants_moved(chain: Chain, point: Sequence[Tensor]) -> list[Tenso
     wires: dict[tuple[int, int], dict[tuple[int, int], tuple[int, int]]] = {}
     for index, sigma in enumerate(chain.wiring.key[1:-1]):
         if chain.ties[index] is None and chain.ties[index + 1] is None:
-            for source, destination in enumerate(sigma):
+            rows, columns = (chain.spread(i, torch.device("cpu")).slots for i in (index, index + 1))
+            for source, destination in zip(
+                rows.tolist(), columns[list(sigma)].tolist(), strict=True
+            ):
                 early, row = divmod(source, chain.shapes[index][1])
                 late, column = divmod(destination, chain.shapes[index + 1][2])
                 wires.setdefault((index, early), {})[index + 1, late] = row, column

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from groupshuffle._kernels.native_token import token_product
-from groupshuffle._layout import check_permutation, invert_permutation
+from groupshuffle._layout import Layout, check_permutation, invert_permutation
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle._layout.placement import Placed
 
@@ -27,14 +27,29 @@ def _indices(permutations: tuple[tuple[int, ...], ...]) -> Placed:
         return Placed((sigmas[0], *gathers))
 
 
-class Wiring:
-    """P_in, the m - 1 inner permutations and P_out, as CPU index tensors."""
+@lru_cache(maxsize=128)
+def _padded_indices(permutations: tuple[tuple[int, ...], ...], cuts: tuple[Layout, ...]) -> Placed:
+    """The same, but each gather also drops one factor's padding and fills in that of the next."""
+    with building_constants():
+        gathers = [invert_permutation(torch.tensor(sigma)) for sigma in permutations]
+        for index, cut in enumerate(cuts):
+            features, slots = cut.places(torch.device("cpu"))[0]
+            gathers[index] = gathers[index][features.flatten()]
+            gathers[index + 1] = slots[gathers[index + 1]]
+        return Placed((None, *gathers))
 
-    def __init__(self, permutations: Sequence[Tensor]) -> None:
-        self.permutations = tuple(permutations)
+
+class Wiring:
+    """P_in, the m - 1 inner permutations and P_out, as CPU index tensors.
+
+    With `cuts`, factors are square blocks padded with zeros, each cut as B1 is in its layout.
+    """
+
+    def __init__(self, permutations: Sequence[Tensor], cuts: tuple[Layout, ...] = ()) -> None:
+        self.permutations, self.cuts = tuple(permutations), cuts
         with building_constants():
             self.key = tuple(tuple(sigma.tolist()) for sigma in self.permutations)
-            self._indices = _indices(self.key)
+            self._indices = _padded_indices(self.key, cuts) if cuts else _indices(self.key)
             _, *gathers = self._indices.on(torch.device("cpu"))
         self._gathers = [
             (len(sigma), 0 if gather is None else gather.data_ptr())
@@ -42,11 +57,12 @@ class Wiring:
         ]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"permutations": [list(sigma) for sigma in self.key]}
+        return {"permutations": [list(sigma) for sigma in self.key], "cuts": self.cuts}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         with building_constants():
-            Wiring.__init__(self, [torch.as_tensor(sigma) for sigma in state["permutations"]])
+            permutations = [torch.as_tensor(sigma) for sigma in state["permutations"]]
+            Wiring.__init__(self, permutations, state.get("cuts", ()))
 
     @classmethod
     def checked(
@@ -74,7 +90,8 @@ class Wiring:
     def reversed(self) -> Wiring:
         """The wiring of the transpose and of the inverse."""
         with building_constants():
-            return Wiring([invert_permutation(sigma) for sigma in self.permutations[::-1]])
+            inverses = [invert_permutation(sigma) for sigma in self.permutations[::-1]]
+            return Wiring(inverses, self.cuts[::-1])
 
     def multiply(self, factors: Sequence[Tensor], columns: Tensor) -> Tensor:
         """Return A @ columns. With features along rows, a shuffle copies whole rows."""
@@ -94,7 +111,7 @@ class Wiring:
         width, height = len(self.key[0]), len(self.key[-1])
         if x.ndim == 0 or x.shape[-1] != width:
             raise ValueError(f"the input's last axis must have size {width}, got {tuple(x.shape)}")
-        if not torch.compiler.is_compiling():
+        if not (self.cuts or torch.compiler.is_compiling()):
             y = token_product(x, factors, bias, self._gathers)
             if y is not None:
                 return y
@@ -106,6 +123,9 @@ class Wiring:
     def dense(self, factors: Sequence[Tensor]) -> Tensor:
         """Return A, expanding the first factor by placement instead of a product."""
         first = factors[0]
+        if self.cuts:
+            eye = torch.eye(len(self.key[0]), dtype=first.dtype, device=first.device)
+            return self.multiply(factors, eye)
         k, height, width = first.shape
         matrix = torch.diag_embed(first.permute(1, 2, 0)).permute(2, 0, 3, 1)
         matrix = matrix.reshape(k * height, k * width)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from groupshuffle._factor.matrix.cells import CellGroup, split_into_cells
 from groupshuffle._layout import Layout
+from groupshuffle._layout.padding import unpadded
 from groupshuffle._manifold.geometry import Pair
 from groupshuffle._manifold.groups import identity_blocks
 
@@ -36,7 +37,6 @@ class Coupling:
             self.copies.append(tie.bincount().to(self.device, target.real.dtype)[:, None, None])
             self.sizes.append([size for _, size in sorted(set(places))])
             self.shapes.append((len(self.sizes[-1]), b, b))
-        self._by_size = [_members_by_size(unique, self.device) for unique in self.sizes]
         first, second = ([(size, size) for size in diagonal] for diagonal in layout.sizes)
         self.groups = [
             CellGroup(cells.entries, unique_rows[0][cells.sources], unique_rows[1][cells.targets])
@@ -65,12 +65,7 @@ class Coupling:
         self, function: Callable[[Tensor], Tensor], side: int, blocks: Tensor, padding: float = 1
     ) -> Tensor:
         """Apply a function to the blocks proper, and pad its results with `padding` times I."""
-        if len(self._by_size[side]) == 1:
-            return function(blocks)
-        result = padding * identity_blocks(blocks.shape, blocks.dtype, blocks.device)
-        for size, members in self._by_size[side].items():
-            result[members, :size, :size] = function(blocks[members, :size, :size])
-        return result
+        return unpadded(function, blocks, self.layout.paddings[side], padding)
 
     def in_single_precision(self) -> Coupling:
         """A copy whose `pull` reads half as much memory."""
@@ -88,11 +83,6 @@ class Coupling:
 def dot(left: Tensor, right: Tensor) -> float:
     """The real Frobenius inner product."""
     return float(torch.vdot(left.flatten(), right.flatten()).real)
-
-
-def _members_by_size(sizes: list[int], device: torch.device) -> dict[int, Tensor]:
-    each = torch.tensor(sizes, device=device)
-    return {size: (each == size).nonzero()[:, 0] for size in set(sizes)}
 
 
 def _take(rows: Tensor, index: Tensor, width: int) -> Tensor:
