@@ -12,6 +12,7 @@ ROWS = {
     "training": "a whole training step of RoBERTa-base and SmolLM2-135M (minutes)",
     "memory": "the memory of that step (minutes)",
     "generation": "one token at a time: SmolLM2-135M with unmerged adapters, and GSLinear",
+    "semi_orthogonal": "a training step with an orthogonal weight, against torch's and geotorch's",
     "traffic": "the bytes that an adapted bfloat16 layer moves off the CPU, counted",
     "procrustes": "a Procrustes solve against Cayley + Adam, always on the CPU",
     "torch_path": "the path that GPUs take: eager, compiled, and its operator counts",
@@ -30,7 +31,7 @@ def main():
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description=__doc__,
-        epilog="rows:\n" + "\n".join(f"  {name:12}{about}" for name, about in ROWS.items()),
+        epilog="rows:\n" + "\n".join(f"  {name:17}{about}" for name, about in ROWS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("rows", nargs="*", metavar="ROW", help="default: all of them")
