@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Collection, Generator, Iterable
 from dataclasses import dataclass
@@ -46,9 +47,17 @@ def count_names(record: Record, names: Collection[str]) -> int:
     return len({plain(cell) for cell in record.cells if len(cell) < 100}.intersection(names))
 
 
+def without_marker(data: bytes) -> tuple[str | None, bytes]:
+    """The delimiter in Excel's first line, `sep=;`, and the text with that line left empty."""
+    declared = re.match(r'"?sep=(.)"?\n', data[:16].decode(errors="ignore"), re.IGNORECASE)
+    return (declared[1], data[data.index(b"\n") :]) if declared else (None, data)
+
+
 def find_delimiter(text: str, names: Collection[str]) -> str | None:
     """Pick the delimiter that reveals a header, or else the most even rows; None for one column."""
     sample = "\n".join(text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES])[:MAX_FIELD_CHARACTERS]
+    if re.match(r'"[\w.]+"( "[\w.]+")+\n', sample):  # the header of R's `write.table`
+        return " "
     scores: dict[str, tuple[bool, float]] = {}
     for delimiter in _DELIMITERS:
         for records in (_up_to_a_fault(sample, delimiter, quoted) for quoted in (True, False)):

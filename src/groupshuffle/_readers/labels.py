@@ -15,6 +15,12 @@ class Labels:
     std: float = 1.0
     multiple: bool = False
 
+    @property
+    def task(self) -> str:
+        return (
+            "multi-label" if self.multiple else "classification" if self.classes else "regression"
+        )
+
     def __str__(self) -> str:
         if not self.classes:
             return f"regression (mean {self.mean:.4g}, standard deviation {self.std:.4g})"

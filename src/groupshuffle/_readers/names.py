@@ -34,8 +34,9 @@ LABEL_TIERS = (
     frozenset({"label", "labels"}),
     SCORES | CLASSES | {"target", "quality"},
 )
+LABELS = frozenset().union(*LABEL_TIERS)
 IDENTIFIERS = frozenset({"id", "idx", "index", "row", "unnamed0"})
-KNOWN = IDENTIFIERS.union(*TEXT_PAIRS, *TEXT_TIERS, *LABEL_TIERS)
+KNOWN = IDENTIFIERS.union(*TEXT_PAIRS, *TEXT_TIERS, LABELS)
 
 # For language models, best first. The loose names count only over columns of running text.
 PROMPTS = _names("instruction question prompt problem input inputs questions inputtext")
@@ -44,7 +45,7 @@ DOCUMENTS = _names("text source src sourcetext context article document dialogue
 ANSWERS = _names("completion output response solution answer answers outputs responses outputtext")
 LOOSE_ANSWERS = _names(
     "reply assistant bot gpt a answertext target targets tgt targettext summary highlights "
-    "translation"
+    "translation sql"
 )
 CONTEXTS = _names(
     "question input inputs context passage paragraph story article document choices options"
@@ -59,13 +60,21 @@ PARTNERS = frozenset().union(
     PROMPTS, ANSWERS, CONTEXTS, CHATS, *TEXT_PAIRS, _names("claim evidence reply chosen rejected")
 ) - {"text", "sentence"}
 
+# The last words of longer names, as in `reviewText`, `review_title` and `airline_sentiment`.
+TEXT_ENDINGS = _names("text body content")
+TITLE_ENDINGS = _names("title subject headline")
+LABEL_ENDINGS = _names("label class sentiment polarity emotion stance rating overall")
+# What a label is about, which is part of the example even as one recurring word.
+ASPECTS = _names("aspect aspectterm aspectcategory entity word")
+
 # These sort a prompt and its answer into a group, where other labels would judge them.
 GROUPS = frozenset({"category", "intent", "topic"})
 # Where a text came from: sometimes the class to learn, but more often a note in a corpus.
 ORIGINS = frozenset(_names("source src origin dataset subset split set corpus dump pilesetname"))
 NOTE = re.compile(
     "(source|category|type|kind|lang|language|domain|model|task|subject|level|difficulty|author"
-    f"|tags?|name|version|year|tokens|length|count|license|^({'|'.join(GROUPS | ORIGINS)}))$"
+    f"|tags?|name|version|year|tokens|length|count|license|languagescore"
+    f"|^({'|'.join(GROUPS | ORIGINS)}))$"
 )
 METADATA = frozenset(
     _names(

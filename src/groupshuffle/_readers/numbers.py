@@ -20,5 +20,11 @@ def parse_number(text: str, decimal: str) -> float | None:
     return float(re.sub(rf"[^\deE+\-{decimal}]", "", text).replace(",", "."))
 
 
+def counts_up(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
+    counts = ([str(first + i) for i in range(len(cells))] for first in (0, 1))
+    return len(cells) > 1 and cells in counts
+
+
 def looks_numeric(text: str) -> bool:
     return any(parse_number(text, decimal) is not None for decimal in ".,")

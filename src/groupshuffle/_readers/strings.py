@@ -38,18 +38,14 @@ class Texts(Sequence[str]):
         return self.arrow[int(index)].as_py()
 
     def __iter__(self) -> Iterator[str]:
-        for batch in self.batches():
-            yield from batch
+        for start in range(0, len(self), _ROWS_AT_ONCE):
+            yield from self[start : start + _ROWS_AT_ONCE]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Texts | list) and self[:] == other[:]
 
     def __repr__(self) -> str:
         return f"Texts({self[:3]!r}{'...' * (len(self) > 3)})"
-
-    def batches(self) -> Iterator[list[str]]:
-        for start in range(0, len(self), _ROWS_AT_ONCE):
-            yield self[start : start + _ROWS_AT_ONCE]
 
     def pieces(self, row: int) -> Iterator[str]:
         """One text in parts, for a text that may be a whole file."""

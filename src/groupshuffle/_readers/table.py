@@ -1,5 +1,7 @@
 """What every format is read into: named columns of text, whose rows know where they stood."""
 
+import contextlib
+import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -68,10 +70,14 @@ class Table:
 
     def single_values(self, column: int) -> pa.Array:
         if column in self.nested:
+            name, keys = self.columns[column], []
+            with contextlib.suppress(ValueError, AttributeError):
+                keys = list(json.loads(self.values(column)[0].as_py()).keys())
+            inner = ", ".join(f"{name}.{key}"[:40] for key in keys[:8]) or "COLUMN.KEY"
             raise ValueError(
-                f"{self.nested[column]}: {self.columns[column]!r} holds a list or an object, where "
-                "one text or number is needed; COLUMN.KEY names a key inside it, and "
-                "--messages-column a list of turns"
+                f"{self.nested[column]}: {name!r} holds a list or an object, where one text or "
+                f"number is needed; flags name a key inside it as {inner}, and --messages-column "
+                "a list of turns"
             )
         return self.values(column)
 

@@ -83,18 +83,6 @@ _UTF8_SEQUENCE = re.compile(rb"[\xc2-\xc5\xd0\xd1][\x80-\xbf]|[\xe2-\xe9][\x80-\
 FilePath = str | os.PathLike[str]
 
 
-def read_text(path: FilePath, encoding: str | None = None, *, limit: int | None = None) -> str:
-    """Return the file's text, unpacked, and decoded as `to_utf8` describes.
-
-    Raises:
-        ValueError: The file is over `limit` bytes, is not text, or its encoding is unclear.
-    """
-    data = to_utf8(path, read_bytes(path, limit), encoding)
-    if is_web_page(data):
-        raise ValueError(f"{path} is {WEB_PAGE}")
-    return data.decode()
-
-
 def read_bytes(path: FilePath, limit: int | None = None) -> bytes:
     """Return the file's content, unpacked, unless it is too large or is known to be no data."""
     limit = limit or MAX_FILE_BYTES

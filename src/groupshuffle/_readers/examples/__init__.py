@@ -166,9 +166,7 @@ class ExampleReader:
     def _kind(self, like: Examples | None) -> str | None:
         if like is None:
             return self.kind
-        if like.labels is None:
-            return "causal"
-        return "multi-label" if like.labels.multiple else "classification"
+        return like.labels.task if like.labels else "causal"
 
     def _request(self, like: Examples | None) -> Request:
         kind = self._kind(like)
@@ -211,13 +209,14 @@ class ExampleReader:
             if roles.prompt:
                 examples = Examples(path, [], chats=read_chats(table, roles, answered=True))
             else:
-                table = without_empty_texts(table, roles.texts)
+                table = without_empty_texts(table, roles.texts, labelled=False)
                 examples = Examples(path, read_texts(table, roles.texts, strip=False))
             rows = f"{len(examples):,} {'chats' if roles.prompt else 'rows'}"
             _log.info(f"{path}: {rows} for a language model; {roles.describe(table)}")
             return replace(examples, column_names=names)
         options = replace(self.label_options, decimal=self.dialect.decimal)
         known, kind = (like.labels, None) if like else (None, self.kind)
+        table = without_empty_texts(table, roles.texts, labelled=True)
         table, labels, targets = read_targets(table, roles.labels, kind, options, known)
         texts = read_texts(table, roles.texts)
         found = "" if like else f"; {labels}"

@@ -22,7 +22,9 @@ _QUOTED_ITEM = re.compile(r"""'[^'\\]*'|"[^"\\]*\"""")
 def split_labels(values: Values, options: LabelOptions, kind: str | None) -> list[list[str]] | None:
     """The labels in each different cell, or None if every cell is one label."""
     separator = options.separator or values.table.label_separator
-    if (nested := values.column in values.table.nested) or _are_lists(values):
+    nested = values.column in values.table.nested
+    values = values if nested or separator else _in_square_brackets(values, kind == "multi-label")
+    if nested or _are_lists(values):
         lists = _from_indicators([_listed(values, i) for i in range(len(values.distinct))])
         combined = kind == "classification" and any(len(items) != 1 for items in lists)
         return None if combined and not nested else lists
@@ -51,6 +53,22 @@ def read_indicators(table: Table, chosen: Sequence[int]) -> np.ndarray:
     return targets
 
 
+def _in_square_brackets(values: Values, sure: bool) -> Values:
+    """Respell tuples, sets, SQL's arrays, R's `c("a", "b")` and Stack Exchange's `<a><b>`."""
+    several = sure or values.matching("><|,").any()
+    if several and values.matching(r"^(<[^<>]+>)*$").all():
+        lists = (re.findall("<([^>]+)>", cell) for cell in values.distinct)
+        return values.renamed(list(map(as_cell, lists)))
+    if values.matching(r"^c\(.*,.*\)$").any():  # which leaves a single label bare
+        cells = (re.sub(r"^c\((.*)\)$|^character\(0\)$", r"[\1]", cell) for cell in values.distinct)
+        return values.renamed([c if c[:1] == "[" or not c else as_cell([c]) for c in cells])
+    is_set = several and values.matching(r"^(\(.*\)|\{.*\}|set\(\)|)$").all()
+    is_object = values.matching(r"""^\{['"][^'"]*['"]:""").any()
+    if is_set and not is_object and not values.matching(r"^\([^,]*\d, ?[^,]*\d\)$").all():  # ranges
+        return values.renamed([f"[{c.removeprefix('set')[1:-1]}]" for c in values.distinct])
+    return values
+
+
 def _are_lists(values: Values) -> bool:
     """`[spam]` may be a class's name, so some list must be empty, long, or have quotes."""
     lists = values.matching(r"^(\[.*\])?$").all()
@@ -70,7 +88,7 @@ def _listed(values: Values, index: int) -> list[str]:
     except (ValueError, RecursionError):
         items = [[]]
     if items is None and is_list:
-        return _split(inner, "," if "," in inner else " ")
+        return [item.strip('"') for item in _split(inner, "," if "," in inner else " ")]
     if items is None or any(isinstance(item, list | dict) for item in items):
         raise ValueError(
             f"{values.where(index)}: {values.table.show([values.column])} holds objects, where "
@@ -85,9 +103,8 @@ def _from_indicators(lists: list[list[str]]) -> list[list[str]]:
     """Read `[0, 1, 1]` as the classes 1 and 2."""
     width = len(lists[0])
     keys = [[class_key(item) for item in items] for items in lists]
-    if any(len(row) != width or not {*row} <= {"0", "1", "true", "false"} for row in keys):
-        return lists
-    if width < 2:
+    bits = {"0", "1", "true", "false"}
+    if width < 2 or any(len(row) != width or not {*row} <= bits for row in keys):
         return lists
     return [[str(i) for i, key in enumerate(row) if key in _YES] for row in keys]
 

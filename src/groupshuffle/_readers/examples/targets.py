@@ -2,9 +2,10 @@
 
 import itertools
 import logging
+import re
 import statistics
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from groupshuffle._readers import names
 from groupshuffle._readers.examples.multilabel import read_indicators, split_labels
 from groupshuffle._readers.examples.unlabelled import labelled_rows
 from groupshuffle._readers.examples.values import (
+    MAX_CLASSES,
     LabelOptions,
     Values,
     class_key,
@@ -23,8 +25,6 @@ from groupshuffle._readers.numbers import parse_number
 from groupshuffle._readers.table import MAX_CELLS, Table
 
 _log = logging.getLogger(__name__)
-
-MAX_CLASSES = 100_000
 
 _MAX_OBVIOUS_CLASSES = 20
 _MOST_WARNINGS = 5
@@ -46,10 +46,7 @@ def read_targets(
             raise ValueError(f"--task {kind} takes one --label-column")
         labels = known or Labels(tuple(table.columns[i] for i in chosen), multiple=True)
         return table, labels, read_indicators(table, chosen)
-    if known:
-        kind = (
-            "multi-label" if known.multiple else "classification" if known.classes else "regression"
-        )
+    kind = known.task if known else kind
     values = Values.of(table, chosen[0])
     lists = None if kind == "regression" else split_labels(values, options, kind)
     if lists is not None:
@@ -98,18 +95,14 @@ def _read_sets(
             f"{values.where(repeating[0])}: {table.show([values.column])} repeats its labels, as "
             "if there were one for each word; only whole texts can be classified"
         )
+    _refuse_vectors(values, lists, kind)
     # A cell such as `NaN` is judged as it would be among single labels. An empty one has no class.
     judged = [items[0] if len(items) == 1 else f"set {i}" for i, items in enumerate(lists)]
     kept = labelled_rows(values.renamed(judged), options, known, "classification")
     if kept.table is not table:
         return read_targets(kept.table, [values.column], "multi-label", options, known)
     lists = [[_stored_name(item, stored or []) for item in items] for items in lists]
-    counts: Counter[str] = Counter()
-    first: dict[str, int] = {}
-    for index, (items, count) in enumerate(zip(lists, values.counts.tolist(), strict=True)):
-        for item in items:
-            counts[item] += count
-            first.setdefault(item, index)
+    counts, first = _tally(values, lists)
     labels = known or Labels(_classes(values, counts, first, stored), multiple=True)
     if len(table) * len(labels.classes) > 10 * MAX_CELLS:
         raise ValueError(
@@ -124,6 +117,20 @@ def _read_sets(
     if none := int(values.counts[~sets.any(axis=1)].sum()):
         _log.warning(f"{table.path}: {none:,} rows have no label, and are read as of no class")
     return table, labels, sets[values.codes]
+
+
+def _refuse_vectors(values: Values, lists: list[list[str]], kind: str | None) -> None:
+    """Lists of one length that hold fractions or repeats are scores or votes, not sets."""
+    if len({len(items) for items in lists if items}) != 1:
+        return
+    for index, items in enumerate(lists):
+        shares = len(items) > 1 and all(re.fullmatch(r"0\.\d+|[01](\.0)?", item) for item in items)
+        if (shares and "." in "".join(items)) or (kind is None and len(set(items)) < len(items)):
+            raise ValueError(
+                f"{values.where(index)}: {values.distinct[index][:40]} looks like scores or votes, "
+                "not a set of classes; give each row one label or number"
+                + ("" if shares else ", or pass --task multi-label")
+            )
 
 
 def _finder(values: Values, labels: Labels) -> Callable[[int, str], int]:
@@ -169,11 +176,18 @@ def _learn_labels(
             f"{path}: {count} different labels in {rows} rows; choose another --label-column, or "
             "confirm with --task classification; for a language model, pass --task causal"
         )
+    return Labels(_classes(values, *_tally(values, ([v] for v in values.distinct)), stored))
+
+
+def _tally(values: Values, lists: Iterable[list[str]]) -> tuple[Counter[str], dict[str, int]]:
+    """How many rows have each label, and the first of the different cells that holds it."""
     counts: Counter[str] = Counter()
-    for value, number in zip(values.distinct, values.counts.tolist(), strict=True):
-        counts[value] += number
-    first = {value: i for i, value in reversed(list(enumerate(values.distinct)))}
-    return Labels(_classes(values, counts, first, stored))
+    first: dict[str, int] = {}
+    for index, (items, count) in enumerate(zip(lists, values.counts.tolist(), strict=True)):
+        for item in items:
+            counts[item] += count
+            first.setdefault(item, index)
+    return counts, first
 
 
 def _classes(
@@ -212,6 +226,11 @@ def _detect_kind(values: Values, distinct: int) -> str:
     recur = 2 * len(values.distinct) <= len(values.codes)
     named_codes = codes and name in names.CODES and recur
     if named_codes or values.counts[numeric].sum() <= len(values.codes) / 2:
+        if distinct > 2 and values.matching(r"^([\d.,]+ ?(%|/ ?\d+)|[$€£] ?[\d.,]+)$").all():
+            _log.warning(
+                f"{values.table.path}: labels such as {values.distinct[0]!r} are read as classes; "
+                "a regression needs bare numbers, and --task classification confirms the classes"
+            )
         return "classification"
     if not numeric.all():
         index = int(numeric.argmin())
@@ -223,7 +242,7 @@ def _detect_kind(values: Values, distinct: int) -> str:
         return "classification"
     if name in names.SCORES:
         return "regression"
-    if not values.matching(r"^([+-]?\p{Nd}+\.?|-?\p{Nd}+[.,]0+)$").all():
+    if not values.whole:
         if codes:
             _refuse_codes(values)
         return "regression"

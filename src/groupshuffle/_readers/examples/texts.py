@@ -38,10 +38,11 @@ def read_texts(table: Table, chosen: Sequence[int], strip: bool = True) -> list[
     return [Texts(_tidy(table.values(i)) if strip else table.values(i)) for i in chosen]
 
 
-def without_empty_texts(table: Table, chosen: Sequence[int]) -> Table:
-    """Corpora keep empty lines as rows, and a language model has nothing to learn from them."""
-    empty = np.any([blank(table.single_values(column)) for column in chosen], axis=0)
-    if empty.all() or not empty.any():
+def without_empty_texts(table: Table, chosen: Sequence[int], labelled: bool) -> Table:
+    """Corpora keep empty lines as rows, and a large labelled table has a few without a text."""
+    blanks = [blank(table.single_values(column)) for column in chosen]
+    empty = np.all(blanks, axis=0) if labelled else np.any(blanks, axis=0)
+    if empty.all() or not empty.any() or (labelled and (len(table) < 100 or empty.mean() > 0.05)):
         return table
     where, more = first_of(table, empty)
     _log.warning(f"{where}: the text is empty{more}; left out {empty.sum():,} such rows")

@@ -20,6 +20,7 @@ from groupshuffle._readers.table import Table, first_of
 _log = logging.getLogger(__name__)
 
 _CONTENT_KEYS = ("content", "value", "text", "parts", "message", "utterance")
+_THOUGHT_KEYS = ("reasoning_content", "reasoning", "thinking")
 _EXCHANGE_KEYS = (
     ("input", "output"),
     ("human", "assistant"),
@@ -27,6 +28,11 @@ _EXCHANGE_KEYS = (
     ("user", "bot"),
     ("prompt", "response"),
     ("question", "answer"),
+)
+_NUMPY = re.compile(
+    r"""(?P<string>'(?:[^'\\]|\\.)*+(?:'|$)|"(?:[^"\\]|\\.)*+(?:"|$))"""
+    r"|(?P<gap>\}\s+(?=\{))|(?P<call>array\()|,\s*dtype=\w+",
+    re.DOTALL,
 )
 
 
@@ -45,11 +51,14 @@ _USUAL_CHAT = rf"^\[({_ANY_TURN}, )+{_ANSWER}\]$"
 def read_chats(table: Table, roles: Roles, answered: bool) -> Chats:
     """Check every row. Without `answered` the chats are prompts, cut before their last answer."""
     letters = {i: f"{table.columns[i]}. " for i in roles.prompt[1:] if len(table.name(i)) == 1}
-    builder = _Builder(roles, frozenset(table.nested), letters, answered)
+    # A CSV's `output` may be JSON to learn, but its `answers` are a list that was written out.
+    spans = {i for i in roles.answer if table.name(i) == "answers"}
+    spans |= {i for i in roles.answer if table.name(i) == "answer" and i in table.nested}
+    builder = _Builder(roles, frozenset({*table.nested, *spans}), spans, letters, answered)
     cells = [table.values(column) for column in roles.chat_parts]
     chats = Chats(list(map(Texts, cells)), builder)
     empty = np.zeros(len(table), bool)
-    if not {*roles.turns, *roles.history, *roles.tools, *table.nested} & {*roles.chat_parts}:
+    if not {*roles.turns, *roles.history, *roles.tools, *builder.nested} & {*roles.chat_parts}:
         unsure = np.zeros(len(table), bool)
         for part in filter(None, (roles.prompt, roles.answer)):
             empty |= np.all([blank(table.values(column)) for column in part], axis=0)
@@ -90,6 +99,7 @@ class _Builder:
 
     roles: Roles
     nested: frozenset[int]
+    spans: set[int]  # of answers that may come with their places, as in SQuAD
     letters: dict[int, str]  # of the options that an answer such as `B` refers to
     answered: bool
 
@@ -121,23 +131,25 @@ class _Builder:
     def _side(self, row: dict[int, str], columns: Sequence[int], role: str) -> list[Message]:
         if columns and columns[0] in self.roles.turns:
             return self._turns(row[columns[0]])
-        texts = ((i, self._text(row[i], role) if i in self.nested else row[i]) for i in columns)
+        texts = (
+            (i, self._text(row[i], role, i in self.spans) if i in self.nested else row[i])
+            for i in columns
+        )
         content = "\n\n".join(self.letters.get(i, "") + text for i, text in texts if text.strip())
         return [{"role": role, "content": content}] if content else []
 
-    def _text(self, cell: str, role: str) -> str:
+    def _text(self, cell: str, role: str, is_span: bool) -> str:
         """A list in a prompt is its lines. In an answer it holds alternatives, as in SQuAD."""
-        try:
-            value = json.loads(cell)
-        except ValueError:
+        if not cell.startswith(("[", "{")) or not (parsed := parse_list(f"[{cell}]")):
             return cell
+        value = _span_text(parsed[0]) if is_span else parsed[0]
         if isinstance(value, dict) and role == "system":
             return _content(value.get("parts", cell))
-        if isinstance(value, dict) and role == "assistant":
-            value = value.get("text", value)
-            if isinstance(value, str):
-                return value
-        if not isinstance(value, list) or not all(isinstance(item, str) for item in value):
+        if isinstance(value, str) and len(parsed) == 1:
+            return value
+        if parsed[1:] or not isinstance(value, list) or not all(type(v) is str for v in value):
+            if role == "assistant":
+                self.remarks.add("answers that are objects are learned whole; COLUMN.KEY picks one")
             return cell
         if role == "assistant" and len(set(value)) > 1:
             self.remarks.add("of several answers to one prompt, the first is learned")
@@ -150,7 +162,17 @@ class _Builder:
                 "turns without a role are read as the user's and the assistant's in turn"
             )
             return _alternating(turns)
-        return [message for turn in turns for message in _messages(turn)]
+        messages = [message for turn in turns for message in _messages(turn)]
+        for key in _THOUGHT_KEYS:
+            if any(message.get(key) for message in messages):
+                self.remarks.add(f"a turn's {key!r} is learned only if the chat template shows it")
+        return messages
+
+
+def _span_text(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_span_text(item) if isinstance(item, dict) else item for item in value]
+    return value.get("text", value.get("value", value)) if isinstance(value, dict) else value
 
 
 def _as_list(cell: str, what: str) -> list[Any]:
@@ -167,7 +189,7 @@ def parse_list(cell: str) -> list[Any] | None:
     except ValueError:
         try:
             with warnings.catch_warnings(action="ignore"):  # about unknown escapes
-                value = ast.literal_eval(cell.strip().replace("}\n {", "}, {"))
+                value = ast.literal_eval(_NUMPY.sub(_without_numpy, cell.strip()))
             cell = json.dumps(value)
         except (ValueError, SyntaxError, TypeError, MemoryError):
             return None
@@ -178,6 +200,11 @@ def parse_list(cell: str) -> list[Any] | None:
     ):
         raise ValueError("a text holds half of a \\u escape pair")
     return value if isinstance(value, list) else None
+
+
+def _without_numpy(match: re.Match[str]) -> str:
+    """Leave strings alone, make `array([...], dtype=object)` a list, and part an array's items."""
+    return match["string"] or ("}, " if match["gap"] else "(" if match["call"] else "")
 
 
 def _alternating(texts: Sequence[Any]) -> list[Message]:

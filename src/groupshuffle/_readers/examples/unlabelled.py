@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from groupshuffle._readers import names
-from groupshuffle._readers.examples.values import LabelOptions, Values, class_key
+from groupshuffle._readers.examples.values import MAX_CLASSES, LabelOptions, Values, class_key
 from groupshuffle._readers.labels import Labels
 from groupshuffle._readers.strings import to_numpy
 from groupshuffle._readers.table import first_of
@@ -14,8 +14,8 @@ _log = logging.getLogger(__name__)
 
 _MISSING = r"(?i)^(|#?n/a|nan|null|<na>|\\n|#(value|ref|div/0|num|null)!|#name\?)$"
 _MARKS = r"^(NA|--?|–|—|\?|\.|unsup|(?i:unlabell?ed))$"
-_SENTINELS = r"^-(1|100|99+)([.,]0+)?$"
-_MOST_CLASSES = 100_000
+_SENTINELS = r"^-((1|100|99+)([.,]0+)?|1(\.0+)?[eE]\+0[02])$"
+_LOGICAL = {"TRUE", "FALSE", "T", "F", "YES", "NO"}
 
 
 def labelled_rows(
@@ -52,14 +52,10 @@ def labelled_rows(
         )
     if left_out.any():
         where, more = first_of(table, left_out)
+        keep = f". If it is a class, pass --keep-label {reason}"
         _log.warning(
             f"{where}: the label is missing{f' ({reason!r})' if reason else ''}{more}; left out "
-            f"{left_out.sum():,} such rows"
-            + (
-                f". If it is a class, pass --keep-label {reason}"
-                if reason and not bare_na.any()
-                else ""
-            )
+            f"{left_out.sum():,} such rows{keep if reason and not bare_na.any() else ''}"
         )
     return values.without(left_out)
 
@@ -90,10 +86,10 @@ def _is_a_mark(
         return _is_a_sentinel(values, index, others, "regression" if known else kind)
     if _are_numbers(values, others) or value.lower().startswith("un"):
         return True
-    words = values.distinct.select(np.flatnonzero(others)[:_MOST_CLASSES])[:]
+    words = values.distinct.select(np.flatnonzero(others)[:MAX_CLASSES])[:]
     if value == "NA":  # North America, if it is among other codes or is quoted beside R's own
         is_class = bool(values.table.cells[values.column].null_count) or (
-            sum(word.isupper() and len(word) < 6 for word in words) > len(words) / 2
+            sum(word.isupper() and len(word) < 6 for word in {*words} - _LOGICAL) > len(words) / 2
         )
     else:
         is_class = any(not any(map(str.isalnum, word)) for word in words)  # `-` beside `+`

@@ -13,6 +13,10 @@ from groupshuffle._readers.numbers import parse_number
 from groupshuffle._readers.strings import Texts, matches, rewritten, to_numpy
 from groupshuffle._readers.table import Table
 
+MAX_CLASSES = 100_000
+
+_EXPONENT = r"-?\d(\.\d+)?[eE]\+0\d"
+
 
 @dataclass(frozen=True)
 class LabelOptions:
@@ -62,6 +66,14 @@ class Values:
     def numeric(self) -> np.ndarray:
         return ~(np.isnan(self.readings["."]) & np.isnan(self.readings[","]))
 
+    @property
+    def whole(self) -> bool:
+        """Whether all are whole numbers, however a program spelled them."""
+        plain = self.matching(r"^([+-]?\p{Nd}+\.?|-?\p{Nd}+[.,]0+)$")
+        if plain.all() or not (plain | self.matching(f"^{_EXPONENT}$")).all():
+            return bool(plain.all())
+        return not (self.readings["."][~plain] % 1).any()
+
     def matching(self, pattern: str) -> np.ndarray:
         return matches(self.distinct.arrow, pattern)
 
@@ -82,7 +94,9 @@ def tidy(value: str) -> str:
 
 
 def without_zero_fraction(value: str) -> str:
-    """`1.0` is the class `1` after a trip through a data frame."""
+    """`1.0` is the class `1` after a trip through a data frame, as is NumPy's `1.00e+00`."""
+    if re.fullmatch(_EXPONENT, value) and float(value).is_integer():
+        return str(int(float(value)))
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", value)
 
 

@@ -62,8 +62,13 @@ def _read_file(path: str, part: str | None, request: Request) -> Table:
     if ending in _JSON_SUFFIXES or _JSON_START.match(data[:4096]):
         return _checked(json_files.read_json(path, data, part, request))
     _refuse_part(path, part)
-    if request.labelled and not request.dialect.delimiter and lines.is_fasttext(data):
-        return _checked(lines.read_fasttext(path, data))
+    if request.labelled and not request.dialect.delimiter:
+        if lines.is_fasttext(data):
+            return _checked(lines.read_fasttext(path, data))
+        if ending not in _TABLE_SUFFIXES and (
+            table := lines.read_leading_labels(path, data, request)
+        ):
+            return _checked(table)
     if not request.prose or ending in _TABLE_SUFFIXES or lines.is_table(data, request):
         return _checked(separated.read_separated(path, data, request))
     if ending in _BINARY_SUFFIXES:

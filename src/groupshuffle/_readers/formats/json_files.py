@@ -23,6 +23,7 @@ from groupshuffle._readers.table import Request, Table, by_number, check_size, j
 
 _ROW_KEYS = ("data", "rows", "records", "examples", "items", "instances", "results")
 _MOST_KEYS_OF_A_ROW = 50
+_MOST_PARTS = 10_000
 _SAMPLE_ROWS = 100
 
 Rows = Iterator[tuple[int, Any]]  # each with the number of its line or row
@@ -35,13 +36,36 @@ def read_json(path: str, data: bytes, part: str | None, request: Request) -> Tab
     rows = itertools.chain(first, rows)
     if first and isinstance(first[0][1], list):
         return replace(read_records(path, _records(path, rows, unit), request, unit), typed=True)
-    table = _parse_with_arrow(path, data, [row for _, row in first]) if unit == "line" else None
-    table = _collect(path, rows, unit) if table is None else table
+    is_squad = any(_questions(row) for _, row in first)
+    table = None
+    if unit == "line" and not is_squad:
+        table = _parse_with_arrow(path, data, [row for _, row in first])
+    if table is None:
+        table = _collect(path, _by_question(rows) if is_squad else rows, unit)
 
     def objects() -> Iterator[dict[str, Any]]:
-        return (row for _, row in _rows(path, data, part, request, spelled=False)[2])
+        rows = _rows(path, data, part, request, spelled=False)[2]
+        return (row for _, row in (_by_question(rows) if is_squad else rows))
 
     return replace(table, objects=objects)
+
+
+def _questions(row: Any) -> list[dict[str, Any]] | None:
+    """SQuAD's layout nests questions in paragraphs, and often those in articles."""
+    try:
+        return [
+            {key: paragraph[key] for key in paragraph if key != "qas"} | question
+            for paragraph in row.get("paragraphs", [row])
+            for question in paragraph["qas"]
+        ]
+    except (AttributeError, LookupError, TypeError):
+        return None
+
+
+def _by_question(rows: Rows) -> Rows:
+    for number, row in rows:
+        questions = _questions(row)
+        yield from ((number, each) for each in ([row] if questions is None else questions))
 
 
 def _parse_with_arrow(path: str, data: bytes, sample: list[Any]) -> Table | None:
@@ -173,11 +197,15 @@ def _rows_inside(
     lists = len(values) > 0 and all(isinstance(v, list) and not is_turns(v) for v in values)
     if lists and len(set(map(len, values))) == 1 and not all(map(_holds_rows, values)):
         return part, (dict(zip(whole, row, strict=True)) for row in zip(*values, strict=True))
-    keys = [key for key, value in whole.items() if _holds_rows(value) or _wraps_rows(value)]
+    # An object with very many keys has a row under each, so its first ones tell enough.
+    top = dict(itertools.islice(whole.items(), _MOST_PARTS))
+    if part in whole:
+        top[part] = whole[part]
+    keys = [key for key, value in top.items() if _holds_rows(value) or _wraps_rows(value)]
     usual = [key for key in keys if key.lower() in _ROW_KEYS]
     has_text = any(
         is_turns(value) or (isinstance(value, str) and plain(key) in names - {"id"})
-        for key, value in whole.items()
+        for key, value in top.items()
     )
     if keys and (part or usual or not has_text):
         inner = whole[part := choose_part(path, keys, part, request.split, usual)]

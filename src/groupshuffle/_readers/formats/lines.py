@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sized
 from dataclasses import replace
 
 import pyarrow as pa
@@ -19,6 +20,11 @@ _log = logging.getLogger(__name__)
 _SAMPLE_LINES = 1000
 _FASTTEXT_LINE = re.compile(r"\s*__label__[^\s,;|]+,? .*|.* __label__[^\s,;|]+\s*")
 _FASTTEXT_LABEL = r"(^|[\s\pZ])__label__[^\s\pZ]+"
+_LEADING_LABEL = r"([+-]?\d{1,2}|[A-Z]+:[a-z]+) +"  # as in SST and TREC
+_OTHER_FORMATS = {
+    "XML": rb"\s*<\?xml ",
+    "Weka's ARFF": rb"(?i)(\s*%.*\n)*+\s*@relation ",
+}
 _CHAT_COLUMN = re.compile(r'"?\w+"?\n"\[\{')
 _LABEL = re.compile(r'"?[\w+-][\w/&.:+-]{0,39}( [\w/&-]{1,20}){0,2}"?(?<![.:])')
 
@@ -29,7 +35,7 @@ def is_table(data: bytes, request: Request) -> bool:
         return True
     text = sample(data)
     delimiter = find_delimiter(text, request.header_names)
-    if _CHAT_COLUMN.match(text):
+    if delimiter == " " or _CHAT_COLUMN.match(text):
         return True
     if delimiter is None:
         return False
@@ -69,12 +75,36 @@ def read_fasttext(path: str, data: bytes) -> Table:
     return replace(table, columns=["text", "label"], cells=[texts, labels], label_separator=" ")
 
 
+def read_leading_labels(path: str, data: bytes, request: Request) -> Table | None:
+    """Read lines that each hold one of a few codes, a space and a text."""
+    if not re.match(_LEADING_LABEL.encode(), data):
+        return None
+    found = [re.match(rf"{_LEADING_LABEL}.*[^\W\d]", line) for line in _first_lines(data)]
+    labels = {match[1] for match in found if match}
+    if not all(found) or not _are_few(labels, found, len(found) / 3) or is_table(data, request):
+        return None
+    _log.warning(f"{path}: the first word of each line is read as its label; {_whole(request)}")
+    table = _lines(path, data)
+    cells = [
+        pc.replace_substring_regex(table.cells[0], f"^(?:{_LEADING_LABEL})?(.*)$", group)
+        for group in (r"\2", r"\1")
+    ]
+    return replace(table, columns=["text", "label"], cells=cells)
+
+
+def _whole(request: Request) -> str:
+    if request.prose == "lines":
+        return "a first line `text` in a .csv keeps the lines whole"
+    return "--task causal reads it as plain text"
+
+
 def read_labelled(path: str, data: bytes, request: Request) -> Table | None:
     """Read lines as a table if all begin or end with one of a few labels, or with a number."""
-    lines = _first_lines(data)
-    whole = "--task causal reads it as plain text"
-    if request.prose == "lines":
-        whole = "a first line `text` in a .csv keeps the lines whole"
+    for name, start in _OTHER_FORMATS.items():
+        if re.match(start, data[:65536]):
+            _log.warning(f"{path} is {name}, read here as plain text; save a table as CSV instead")
+            return None
+    lines, whole = _first_lines(data), _whole(request)
     for delimiter in "\t;|,@#~^":
         if not _has_labels(lines, delimiter):
             continue
@@ -102,13 +132,17 @@ def _has_labels(lines: list[str], delimiter: str, at_most: int = _SAMPLE_LINES) 
     last = [(row.rpartition(delimiter)[2], row.rpartition(delimiter)[0]) for row in rows]
     for pairs in (last, first):
         labels, texts = {label.strip() for label, _ in pairs}, {text for _, text in pairs}
-        fewest = 1 if len(lines) == _SAMPLE_LINES else 2  # a long file may be sorted by label
-        few = fewest <= len(labels) <= min(max(2, len(rows) / 3), at_most)
+        few = _are_few(labels, lines, min(max(2, len(rows) / 3), at_most))
         scores = delimiter != " " and pairs is last and all(map(looks_numeric, labels))
         worded = sum(any(map(str.isalpha, text)) for text in texts) > len(rows) / 2
         if worded and (scores or (few and all(map(_LABEL.fullmatch, labels)))):
             return True
     return False
+
+
+def _are_few(labels: Sized, lines: Sized, most: float) -> bool:
+    fewest = 1 if len(lines) == _SAMPLE_LINES else 2  # a long file may be sorted by label
+    return fewest <= len(labels) <= most
 
 
 def _first_lines(data: bytes) -> list[str]:

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import re
 from array import array
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
@@ -34,7 +35,7 @@ class Heading(NamedTuple):
 
     def report(self, path: str, unit: str = "line") -> None:
         for title in self.titles:
-            _log.info(f"{path}, {unit} {title.line}: skipped {_show(title)} above the header")
+            _log.info(f"{path}, {unit} {title.line}: skipped {_show(title)} above the data")
 
 
 def read_records(path: str, records: Iterator[Record], request: Request, unit: str) -> Table:
@@ -59,7 +60,17 @@ def read_heading(path: str, records: Iterator[Record], request: Request, unit: s
     start = _find_header(f"{path}, {unit}", top, request.dialect.header, request.header_names)
     if start is None:
         return Heading([], [str(i + 1) for i in range(len(top[0].cells))], False, top)
-    return Heading(top[:start], [cell.strip() for cell in top[start].cells], True, top[start + 1 :])
+    end = start + 1 + _count_subheadings(top[start + 1 : start + 3])
+    columns = [cell.strip() for cell in top[start].cells]
+    return Heading(top[:start] + top[start + 1 : end], columns, True, top[end:])
+
+
+def _count_subheadings(below: list[Record]) -> int:
+    """Under the names, Qualtrics puts the questions and their codes, and Markdown a rule."""
+    if below and below[-1].cells[0].startswith('{"ImportId"'):
+        return len(below)
+    is_rule = below and all(re.fullmatch(r"\s*(:?-{3,}:?)?\s*", cell) for cell in below[0].cells)
+    return int(bool(is_rule) and below[0].filled > 1)
 
 
 def collect(path: str, heading: Heading, rest: Iterable[Record], unit: str = "line") -> Table:

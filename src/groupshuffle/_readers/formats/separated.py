@@ -3,7 +3,6 @@
 import contextlib
 import io
 import logging
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -19,6 +18,7 @@ from groupshuffle._readers.delimited import (
     QuotingError,
     find_delimiter,
     iterate_records,
+    without_marker,
 )
 from groupshuffle._readers.formats.records import Heading, check_one_header, collect, read_heading
 from groupshuffle._readers.strings import blank, matches, one_cell, to_numpy
@@ -35,9 +35,8 @@ def sample(data: bytes) -> str:
 
 
 def read_separated(path: str, data: bytes, request: Request) -> Table:
-    delimiter = request.dialect.delimiter
-    if declared := re.match(r'"?sep=(.)"?\n', sample(data[:16]), re.IGNORECASE):  # Excel's marker
-        delimiter, data = delimiter or declared[1], data[data.index(b"\n") :]
+    declared, data = without_marker(data)
+    delimiter = request.dialect.delimiter or declared
     delimiter = delimiter or find_delimiter(sample(data), request.header_names)
     heading, table = _parse_as_it_quotes(path, data, delimiter, request)
     heading.report(path)

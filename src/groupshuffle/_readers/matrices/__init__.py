@@ -5,8 +5,6 @@
 `labels` deals with those that are numbers.
 """
 
-from __future__ import annotations
-
 import re
 import tempfile
 from pathlib import Path

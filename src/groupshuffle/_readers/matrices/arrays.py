@@ -1,7 +1,5 @@
 """Formats that hold arrays of numbers and no labels. Each tells its shapes before its entries."""
 
-from __future__ import annotations
-
 import io
 import re
 import zipfile

@@ -1,7 +1,5 @@
 """From rows of cells to numbers, leaving out titles, a header, and labels in words or dates."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import logging
@@ -15,7 +13,7 @@ import numpy as np
 
 from groupshuffle._readers.matrices.labels import choose_columns, settle_numeric_labels
 from groupshuffle._readers.matrices.request import MAX_ENTRIES, Request
-from groupshuffle._readers.numbers import parse_number
+from groupshuffle._readers.numbers import counts_up, parse_number
 
 _log = logging.getLogger(__name__)
 
@@ -97,7 +95,7 @@ def read_cells(
     if names is not None and len(names) == width - 1:
         firsts = column(margin)
         numbered = len(names) > 1 and (
-            _counts_up(firsts) or (_are_whole(firsts, distinct=True) and not _all_whole(body))
+            counts_up(firsts) or (_are_whole(firsts, distinct=True) and not _all_whole(body))
         )
         if labelled or numbered or _are_labels(firsts) or request.row_labels:
             names = [*names[:margin], "", *names[margin:]]
@@ -160,7 +158,7 @@ def _count_headings(request: Request, rows: list[Row], width: int, unit: str) ->
         return start + (2 if named else 1)
     # pandas numbers the columns, but so may the first row of a small matrix of integers.
     numbers = top if _is_data(top[0]) else top[1:]
-    if below and _counts_up(numbers) and (len(below) == len(numbers) or not _all_whole(below)):
+    if below and counts_up(numbers) and (len(below) == len(numbers) or not _all_whole(below)):
         raise ValueError(
             f"{request.path}, {unit} {line}: cannot tell whether {', '.join(numbers[:3])}, ... "
             "numbers the columns or is data; pass --header or --no-header"
@@ -182,7 +180,7 @@ def _has_a_corner(top: list[str], firsts: list[str]) -> bool:
     """Whether an empty first cell is the corner between labels, rather than a missing entry."""
     if top[0] or len(top) < 3:
         return False
-    if _counts_up(top[1:]) or top[1:] == firsts:
+    if counts_up(top[1:]) or top[1:] == firsts:
         return True
     return (_in_order(top[1:]) or _are_whole(top[1:], distinct=True)) and (
         _are_labels(firsts) or (_in_order(top[1:]) and _in_order(firsts))
@@ -214,11 +212,6 @@ def _are_whole(cells: list[str], distinct: bool = False) -> bool:
 
 def _all_whole(rows: list[Row]) -> bool:
     return all(_are_whole(row.cells[1:]) for row in rows)
-
-
-def _counts_up(cells: list[str]) -> bool:
-    counts = ([str(first + i) for i in range(len(cells))] for first in (0, 1))
-    return len(cells) > 1 and cells in counts
 
 
 def _decimal_mark(request: Request, rows: Iterable[Row], kept: Sequence[int]) -> str:

@@ -1,7 +1,5 @@
 """Which columns of a table are labels, and what to do where labels look like entries."""
 
-from __future__ import annotations
-
 import logging
 import re
 from collections.abc import Callable, Sequence
@@ -20,6 +18,7 @@ _LABEL_NAME = re.compile(
     r"|obs|observation|trial|record|row|no|nr|wavelength)([\W_]*(id|no|nr|number|\(.*\)))?\.?)"
     r"|.*[a-z]I[dD]|#"
 )
+_INDEX_NAME = re.compile(rf"({'|'.join(IDENTIFIERS)}|unnamed0\d+)?")
 _SAMPLE = (10_000, 256)  # of the labels, and of the entries beside each
 
 
@@ -43,8 +42,12 @@ def choose_columns(
     """
     count = 0
     if request.row_labels is not False:
-        unnamed = names and (not names[first] or plain(names[first]) in IDENTIFIERS)
-        count = int(places[:1] == [first] and bool(request.row_labels or unnamed))
+        count = int(places[:1] == [first] and bool(request.row_labels))
+        # An index may have several levels, and gains one with each trip through a CSV.
+        while names and places[count : count + 1] == [first + count]:
+            if not _INDEX_NAME.fullmatch(plain(names[first + count])):
+                break
+            count += 1
         while count < len(places) and holds_labels(places[count]):
             count += 1
     if count == len(places):

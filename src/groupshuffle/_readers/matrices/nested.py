@@ -1,7 +1,5 @@
 """Matrices in JSON and JSON Lines: lists of rows, perhaps under keys, and pandas' layouts."""
 
-from __future__ import annotations
-
 import json
 import logging
 import re

@@ -1,7 +1,5 @@
 """What the user asked to be read, and the limits and refusals that all formats share."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence

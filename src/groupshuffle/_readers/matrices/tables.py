@@ -1,7 +1,5 @@
 """Tables whose cells have types: Parquet, Arrow and workbooks."""
 
-from __future__ import annotations
-
 import json
 import logging
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Cut delimited text into cells, as NumPy, pandas, R, MATLAB and spreadsheets write it."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re
@@ -10,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from groupshuffle._readers.delimited import without_marker
 from groupshuffle._readers.matrices.cells import Row, read_cells
 from groupshuffle._readers.matrices.request import Request
 
@@ -24,10 +23,10 @@ def read_delimited(request: Request, data: bytes) -> np.ndarray:
         raise ValueError(f"{request.path} is in Octave's own text format; save it with -v7")
     if b"#" in data or b"%" in data:
         data = _COMMENT.sub(b"", data)
-    delimiter = request.dialect.delimiter
-    if declared := re.match(rb'"?sep=(.)"?\n', data, re.IGNORECASE):  # Excel's own marker
-        delimiter, data = delimiter or declared[1].decode(), data[declared.end() - 1 :]
-    delimiter = delimiter or _find_delimiter(data)
+    if re.search(rb"(?i)\b(true|false)\W+(true|false)\s*\Z", data[-100:]):  # a mask, not labels
+        data = re.sub(rb"(?i)\bfalse\b", b"0", re.sub(rb"(?i)\btrue\b", b"1", data))
+    declared, data = without_marker(data)
+    delimiter = request.dialect.delimiter or declared or _find_delimiter(data)
     quoting = b'"' in data and _quotes_are_sound(request, data, delimiter)
     commas = b"," in data and (quoting or delimiter != ",")
     return read_cells(request, lambda: _rows(request, data, delimiter, quoting), commas=commas)

@@ -147,6 +147,8 @@ def _has_nothing_to_predict(table: Table, texts: Sequence[int]) -> bool:
     if columns.named(table, names.LABEL_TIERS[2]) or not (table.typed or len(texts) == 2):
         return False
     others = labelled.label_candidates(table, texts)
+    if len(others) > 1 and labelled.is_corpus(table, texts):
+        return all(names.NOTE.search(table.name(i)) for i in others)
     return all(table.name(i) == "title" and not columns.holds_classes(table, i) for i in others)
 
 

@@ -68,10 +68,9 @@ class Roles:
         return (*(table.columns[i] for i in (*self.texts, *self.prompt)), *system)
 
     def describe(self, table: Table) -> str:
+        is_completion = len(self.texts) > 1 and not self.labels
         parts = {
-            "prompt and completion"
-            if len(self.texts) > 1 and not self.labels
-            else "text": self.texts,
+            "prompt and completion" if is_completion else "text": self.texts,
             "label": self.labels,
             "system message": self.system,
             "history": self.history,
@@ -82,8 +81,11 @@ class Roles:
         return "; ".join(f"{role} {table.show(chosen)}" for role, chosen in parts.items() if chosen)
 
 
-def unused_texts(table: Table, used: Sequence[int]) -> list[int]:
-    """The other columns that hold running text, or the options of a question."""
+def unused_texts(table: Table, used: Sequence[int], short: bool = False) -> list[int]:
+    """The other columns that hold running text, or the options of a question.
+
+    With `short`, a word or two count as well where the name says that they are text.
+    """
     parents = {table.columns[i].partition(".")[0] for i in used if "." in table.columns[i]}
     others = [
         i
@@ -97,7 +99,15 @@ def unused_texts(table: Table, used: Sequence[int]) -> list[int]:
     options = [i for i in others if is_option(table, i)]
     if len(options) == 1 and table.name(options[0]) not in names.CONTEXTS:
         options = []
-    return [i for i in others if i in options or columns.is_running_text(table, i)]
+    found = {*options, *(_short_texts(table) if short else ())}
+    return [i for i in others if i in found or columns.is_running_text(table, i)]
+
+
+def _short_texts(table: Table) -> list[int]:
+    titles = columns.named(table, names.PARTNERS) + columns.ending_in(table, names.TITLE_ENDINGS)
+    varied = [i for i in titles if not columns.holds_classes(table, i)]
+    aspects = columns.named(table, names.ASPECTS)
+    return [i for i in varied + aspects if columns.holds_words(table, i)]
 
 
 def is_option(table: Table, column: int) -> bool:
@@ -113,7 +123,7 @@ def report_unused(table: Table, roles: Roles, remedy: str, refuse: Sequence[int]
         raise ValueError(
             f"{table.path}: the text in {table.show(refuse)} would be left out; {remedy}"
         )
-    if unused := unused_texts(table, used):
+    if unused := unused_texts(table, used, short=True):
         _log.warning(f"{table.path}: the text in {table.show(unused)} is not used; {remedy}")
     spilt = np.zeros(len(table), bool)
     for i in range(len(table.columns)):

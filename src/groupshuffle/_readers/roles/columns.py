@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from groupshuffle._readers import names
 from groupshuffle._readers.chats import ROLE_KEYS, ROLES
-from groupshuffle._readers.numbers import looks_numeric
+from groupshuffle._readers.numbers import counts_up, looks_numeric
 from groupshuffle._readers.strings import blank
 from groupshuffle._readers.table import Table
 
@@ -48,9 +48,13 @@ def has_columns(table: Table, wanted: Sequence[str]) -> bool:
 
 
 def named(table: Table, wanted: Collection[str]) -> list[int]:
-    if not table.has_header:
-        return []
-    return [i for i in range(len(table.columns)) if table.name(i) in wanted]
+    return [i for i in range(len(table.columns)) if table.has_header and table.name(i) in wanted]
+
+
+def ending_in(table: Table, words: Collection[str]) -> list[int]:
+    """By the last word of the name, so that `reviewText` ends in `text` and `context` does not."""
+    split = (re.findall("[A-Z]?[a-z]+|[A-Z]+", name) for name in table.columns)
+    return [i for i, name in enumerate(split) if name and name[-1].lower() in words]
 
 
 def in_order(table: Table, wanted: Sequence[str]) -> list[int]:
@@ -120,7 +124,15 @@ def is_running_text(table: Table, column: int) -> bool:
         for value in values
     ]
     varied = len(set(values)) > len(values) / 4 or sum(words) > 6 * len(values)
-    return sum(count > 2 for count in words) > len(values) / 3 and varied
+    wordy = sum(count > 2 for count in words) > len(values) / 3
+    return wordy and varied and not holds_codes(table, column)
+
+
+def holds_words(table: Table, column: int) -> bool:
+    """Whether the values are words, however few, and no codes or names of files."""
+    values = sample(table, column)
+    words = [v for v in values if _WORD.search(v) and (" " in v or not re.search(r"[\d_./].", v))]
+    return len(words) > len(values) / 2
 
 
 def holds_classes(table: Table, column: int) -> bool:
@@ -148,7 +160,9 @@ def is_binary(table: Table, column: int) -> bool:
 def holds_turns(table: Table, column: int) -> bool:
     """Whether the cells are lists of turns, as JSON or as Python prints them."""
     values = [value for value in sample(table, column) if value != "[]"]
-    if table.name(column) in names.CHATS:
+    name = table.name(column)
+    is_ultrachat = name == "data" and len(named(table, names.IDENTIFIERS)) == len(table.columns) - 1
+    if name in names.CHATS or is_ultrachat:
         is_turn = re.compile(r"""\[\s*[\[{"']""").match
     else:  # a long first turn may hide its role from the sample
         is_turn = re.compile(rf"""{_TURNS.pattern}|\[\{{["']content["']""", _TURNS.flags).match
@@ -157,10 +171,7 @@ def holds_turns(table: Table, column: int) -> bool:
 
 def is_identifier(table: Table, column: int) -> bool:
     values = top(table, column)
-    counts_up = len(values) > 2 and any(
-        values == [str(i + first) for i in range(len(values))] for first in (0, 1)
-    )
-    if counts_up or table.name(column) in names.IDENTIFIERS:
+    if (len(values) > 2 and counts_up(values)) or table.name(column) in names.IDENTIFIERS:
         return True
     is_index = column == 0 and table.has_header and not table.name(column)
     return len(set(values)) == len(values) and (

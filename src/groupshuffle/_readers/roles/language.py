@@ -34,7 +34,8 @@ def language_roles(table: Table, texts: Sequence[str], given: ChatColumns) -> Ro
         roles = Roles(text_columns(table))
         is_prompt = table.name(roles.texts[0]) in names.PROMPTS
         unused = unused_texts(table, roles.texts) + _answers(table, roles.texts)
-        left_out = [i for i in sorted(set(unused)) if is_prompt or table.name(i) in names.PARTNERS]
+        halves = columns.named(table, names.PARTNERS | {"summary"})
+        left_out = [i for i in sorted(set(unused)) if is_prompt or i in halves]
     remedy = _CHAT_FLAGS + ("" if roles.prompt else ", and --text-column those of plain text")
     report_unused(table, roles, remedy, left_out)
     return roles
@@ -149,6 +150,7 @@ def _answers(table: Table, taken: Sequence[int]) -> list[int]:
     loose = [
         *columns.in_order(table, names.LOOSE_ANSWERS),
         *_ending_in(table, ("answer", "response", "solution")),
+        *_running(table, columns.named(table, {"code"})),
     ]
     if columns.named(table, {"b", "answerb", "responseb"}):  # then `a` is an option
         loose = [i for i in loose if table.name(i) != "a"]
