@@ -109,6 +109,12 @@ def test_bare_turns_and_code_are_learned(read):
         assert [chat.messages for chat in read(as_jsonl(**columns), "a").chats] == CHATS
 
 
+def test_a_language_model_may_leave_out_a_title_but_no_reply(read):
+    assert read(as_csv(title=TEXTS, mail_body=QUESTIONS), kind="causal").texts == [QUESTIONS]
+    with pytest.raises(ValueError, match="'sent' would be left out"):
+        read(as_csv(sent=TEXTS, mail_body=QUESTIONS), kind="causal")
+
+
 def test_a_corpus_with_many_notes_is_for_a_language_model(read):
     notes = {"url": range(24), "language": cycle("en"), "token_count": range(50, 74)}
     examples = read(as_jsonl(text=TEXTS, **notes), "a")

@@ -73,7 +73,7 @@ GROUPS = frozenset({"category", "intent", "topic"})
 ORIGINS = frozenset(_names("source src origin dataset subset split set corpus dump pilesetname"))
 NOTE = re.compile(
     "(source|category|type|kind|lang|language|domain|model|task|subject|level|difficulty|author"
-    f"|tags?|name|version|year|tokens|length|count|license|languagescore"
+    "|tags?|name|version|year|tokens|length|count|license|languagescore"
     f"|^({'|'.join(GROUPS | ORIGINS)}))$"
 )
 METADATA = frozenset(

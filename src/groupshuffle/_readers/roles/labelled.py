@@ -161,7 +161,8 @@ def _refuse_single_turns(table: Table) -> None:
     if table.class_names or set(columns.named(table, names.LABELS)) - table.nested.keys():
         return
     for i in columns.in_order(table, ("role", "from")):
-        if {value.lower() for value in columns.sample(table, i)} <= ROLES.keys():
+        speakers = {value.lower() for value in columns.sample(table, i)}
+        if len(speakers) > 1 and speakers <= ROLES.keys():
             raise ValueError(
                 f"{table.path} has one turn of a chat in each row; give each chat one row, with "
                 "its turns as a list in `messages`, or pass --task classification or "

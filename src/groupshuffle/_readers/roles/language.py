@@ -34,7 +34,10 @@ def language_roles(table: Table, texts: Sequence[str], given: ChatColumns) -> Ro
         roles = Roles(text_columns(table))
         is_prompt = table.name(roles.texts[0]) in names.PROMPTS
         unused = unused_texts(table, roles.texts) + _answers(table, roles.texts)
-        halves = columns.named(table, names.PARTNERS | {"summary"})
+        halves = columns.named(table, names.PARTNERS)
+        if table.name(roles.texts[0]) not in names.KNOWN:  # then any other text may answer it
+            titles = columns.ending_in(table, names.TITLE_ENDINGS)
+            halves += [i for i in unused if i not in titles and columns.could_be_text(table, i)]
         left_out = [i for i in sorted(set(unused)) if is_prompt or i in halves]
     remedy = _CHAT_FLAGS + ("" if roles.prompt else ", and --text-column those of plain text")
     report_unused(table, roles, remedy, left_out)
