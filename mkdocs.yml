@@ -14,6 +14,7 @@ nav:
   - Invertible blocks: invertible.md
   - Factorisations: factorisations.md
   - Approximating a file: approx.md
+  - Quantisation: quantisation.md
   - The paper: paper.md
   - Command line: command-line.md
   - Your data: data.md
