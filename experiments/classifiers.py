@@ -51,10 +51,12 @@ class Task:
     rows: int | None = None
     spare: str | None = None
     flags: tuple[str, ...] = ()
+    all_rows: bool = False  # by giving the reported rows as --eval, but with no say
 
 
 _BANKING = "banking77/train.csv", "banking77/test.csv"
 _SST = "glue/SST-2/train.tsv", "glue/SST-2/dev.tsv"
+_STS = "glue/STS-B/train.tsv", "glue/STS-B/dev.tsv"
 TASKS = {
     "banking-10": Task(
         "banking77, 10 rows a class",
@@ -65,9 +67,8 @@ TASKS = {
     "banking-3000": Task("banking77, 3,000 rows", *_BANKING, 3000, _BANKING[0]),
     "sst2-200": Task("SST-2, 200 rows", *_SST, 200, _SST[0]),
     "rte": Task("RTE", "glue/RTE/train.tsv", "glue/RTE/dev.tsv"),
-    "stsb": Task(
-        "STS-B, `--epochs 2`", "glue/STS-B/train.tsv", "glue/STS-B/dev.tsv", flags=("--epochs", "2")
-    ),
+    "stsb": Task("STS-B, `--epochs 2`", *_STS, flags=("--epochs", "2")),
+    "stsb-all": Task("The same on all rows", *_STS, flags=("--epochs", "2"), all_rows=True),
 }
 
 
@@ -82,7 +83,7 @@ def run_all(
         run("probe", 0, 0, _probe)
     for seed in seeds if "gs" in methods else ():
         run("gs", "default", seed, partial(_command, seed=seed))
-    if "lora" in methods:
+    if "lora" in methods and not TASKS[task].all_rows:
         for lr in LORA_GRID:
             run("lora", lr, SEEDS[0], partial(_lora, lr=lr, seed=SEEDS[0]))
         for seed in seeds:
@@ -119,7 +120,7 @@ def _score(scores: dict[str, float]) -> float:
 
 
 def _command(model: str, data: Path, task: Task, seed: int) -> Run:
-    """Without --eval, so that the reported rows have no say in which epoch is saved."""
+    """The reported rows have no say in which epoch is saved."""
     training, test, _ = _examples(data, task)
     assert training.labels is not None
     with tempfile.TemporaryDirectory() as scratch:
@@ -131,6 +132,8 @@ def _command(model: str, data: Path, task: Task, seed: int) -> Run:
                 rows = zip(training.texts[0], names, strict=True)
                 csv.writer(file).writerows([("text", "label"), *rows])
         files = ["--model", model, "--train", str(path), "--out", str(out)]
+        if task.all_rows:
+            files += ["--eval", str(data / task.test), "--keep", "last"]
         if main(["finetune", *files, "--seed", str(seed), *task.flags]):
             raise SystemExit(1)
         metrics = json.loads((out / "metrics.json").read_text())
