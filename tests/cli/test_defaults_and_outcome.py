@@ -144,10 +144,8 @@ def test_three_factors_train_and_predict(finetune, files, tmp_path):
 def test_few_chats_get_small_batches_and_other_texts_do_not(rows, batch_size):
     flags = build_parser().parse_args(["finetune", "--model=m", "--train=t", "--out=o"])
     schedule = Settings.from_flags(flags).schedule
-    assert (schedule(None, rows, True).batch_size, schedule(None, rows).batch_size) == (
-        batch_size,
-        8,
-    )
+    assert schedule(None, rows, texts=0).batch_size == batch_size
+    assert schedule(None, rows, texts=2).batch_size == 8
 
 
 @pytest.mark.parametrize(("ones", "metric"), [(50, "accuracy"), (20, "matthews")])
