@@ -81,13 +81,18 @@ def polish(blocks: Tensor) -> Tensor:
     return torch.sub(blocks, blocks @ (blocks.mH @ blocks - eye_like(blocks)), alpha=0.5)
 
 
+def _unit(angle: Tensor) -> Tensor:
+    """exp(i · angle). The backward pass of a product with 1j would make a CPU tensor."""
+    return torch.complex(angle.cos(), angle.sin())
+
+
 def determinant_sign(blocks: Tensor) -> Tensor:
     """det / |det|. For a large block, the product that gives det can underflow on its way to 1."""
     if not (blocks.is_complex() and in_forward_mode()):
         return torch.linalg.slogdet(blocks).sign
     # torch's forward rules for slogdet and solve give wrong second derivatives, with no error.
     angle = torch.linalg.lu_factor_ex(blocks).LU.diagonal(0, -2, -1).angle().sum(-1)
-    return torch.linalg.slogdet(blocks.detach()).sign * torch.exp(1j * (angle - angle.detach()))
+    return torch.linalg.slogdet(blocks.detach()).sign * _unit(angle - angle.detach())
 
 
 def unit_determinant(blocks: Tensor, padding: Padding | None = None) -> Tensor:
@@ -99,8 +104,8 @@ def unit_determinant(blocks: Tensor, padding: Padding | None = None) -> Tensor:
 def without_phase(blocks: Tensor, phase: Tensor, padding: Padding | None = None) -> Tensor:
     """Multiply each block by the scalar that takes `phase` from the angle of its determinant."""
     if padding is None:
-        return blocks * torch.exp(-1j / blocks.shape[-1] * phase)
-    return padding.filled(blocks * torch.exp(-1j * phase / padding.sizes_like(blocks)))
+        return blocks * _unit(phase / -blocks.shape[-1])
+    return padding.filled(blocks * _unit(-phase / padding.sizes_like(blocks)))
 
 
 def cayley(generator: Tensor) -> Tensor:
