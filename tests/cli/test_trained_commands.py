@@ -12,8 +12,9 @@ from tiny_models import fail, metrics, read_csv, succeed, weights, write_csv
 from groupshuffle._readers.examples import ExampleReader
 from groupshuffle._readers.labels import Labels
 from groupshuffle._training.files import read_json
+from groupshuffle._training.outcome import describe, saved_scores
 from groupshuffle._training.predictions import write_predictions
-from groupshuffle._training.task import Task
+from groupshuffle._training.task import METRICS_VERSION, Task
 
 
 def predict(folder, path, *flags):
@@ -185,6 +186,14 @@ def test_inspect_describes_and_checks(classifier, tmp_path):
     path = shutil.copytree(classifier, tmp_path / "run") / "adapter_model.safetensors"
     path.write_bytes(path.read_bytes()[:-9])
     assert "truncated" in fail("inspect", path.parent)
+
+
+def test_metrics_of_version_2_open():
+    path = Path(__file__).parents[1] / "fixtures" / "metrics_v2.json"
+    stored = read_json(path, METRICS_VERSION)
+    assert json.loads(path.read_text())["format_version"] == 2
+    assert saved_scores(stored)["loss"] == stored["loss"]
+    assert describe(stored)
 
 
 def test_version_1_files_open_and_newer_ones_do_not(tmp_path):

@@ -46,7 +46,12 @@ def test_demo_without_matplotlib_names_the_install_command(capsys, tmp_path, mon
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("options", [["--size", "10"], ["--size", "8192"], ["--plot", "a.txt"]])
+def test_demo_takes_a_size_that_the_blocks_do_not_divide(capsys):
+    assert main([*SMALL, "--size", "10"]) == 0
+    assert "blocks of (4, 3, 3) and (4, 3, 3)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("options", [["--size", "8192"], ["--plot", "a.txt"]])
 def test_demo_refuses_bad_options_before_it_starts(options, capsys):
     assert main(SMALL + options) == 1
     captured = capsys.readouterr()
