@@ -15,7 +15,7 @@ import groupshuffle as gs
 from experiments.store import SEEDS, Run, ensure, find
 from groupshuffle.peft import GSConfig
 
-GRIDS = {"gs": (5e-4, 1e-3, 2e-3), "lora": (1e-3, 2e-3, 4e-3), "oft": (2.5e-4, 5e-4, 1e-3)}
+GRIDS = {"gs": (5e-4, 1e-3, 2e-3), "lora": (1e-3, 2e-3, 4e-3), "oft": (1.25e-4, 2.5e-4, 5e-4)}
 STEPS, ROWS_PER_STEP = 40, 2
 CHOOSING_ROWS, TEST_ROWS = 16, 32
 WINDOWS, WINDOW_TOKENS = 12, 128

@@ -17,7 +17,7 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
 
 
 def _rate(lr: float) -> str:
-    mantissa, exponent = f"{lr:.1e}".split("e")
+    mantissa, exponent = f"{lr:.2e}".split("e")
     return f"{float(mantissa):g}e{int(exponent)}"
 
 
@@ -70,7 +70,7 @@ def draw_gsm8k(folder: Path, path: Path) -> None:
     axes.set(xlabel="forgetting: change of loss on WikiText-2", ylabel="test loss on GSM8K")
     # The good rates crowd together, and the bad ones lie far out.
     axes.set_xscale("symlog", linthresh=0.1, linscale=2)
-    axes.set_xticks(ticks := [-0.05, 0, 0.05, 0.1, 0.2, 0.4], list(map(str, ticks)))
+    axes.set_xticks(ticks := [-0.05, 0, 0.05, 0.1], list(map(str, ticks)))
     axes.margins(0.1)
     axes.grid(alpha=0.3)
     axes.legend()
