@@ -37,3 +37,11 @@ class Watch(TorchDispatchMode):
     @property
     def solves(self):
         return sum("solve" in name or "linalg_inv" in name for name, _ in self.calls)
+
+
+def step(model, optimizer, seed):
+    """One step along seeded random gradients, on any device."""
+    torch.manual_seed(seed)
+    for parameter in model.parameters():
+        parameter.grad = torch.randn_like(parameter)
+    optimizer.step()

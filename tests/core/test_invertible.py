@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 import torch
-from device_kit import Watch
+from device_kit import Watch, step
 from oracle import LAYOUTS, UNEQUAL_LAYOUTS, assert_close, case
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -249,13 +249,6 @@ def mixed_model(**more):
         *(gs.GSInvertible(12, size, metric="frobenius", **more) for size in (4, 4, 5)),
         nn.Linear(12, 2, **more),
     )
-
-
-def step(model, optimizer, seed):
-    torch.manual_seed(seed)
-    for parameter in model.parameters():
-        parameter.grad = torch.randn_like(parameter)
-    optimizer.step()
 
 
 @optimizers

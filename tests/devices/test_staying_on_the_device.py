@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from device_kit import Watch
+from device_kit import Watch, step
 from oracle import LAYOUTS, RETRACTIONS, assert_close, case, scrambled
 from torch import nn
 
@@ -125,13 +125,6 @@ def mixed_model():
     model = nn.Sequential(case("share-b1-overlap").layer(), nn.Linear(12, 2).double())
     model.phases = nn.Parameter(torch.randn(3, dtype=torch.complex128))
     return model
-
-
-def step(model, optimizer, seed):
-    torch.manual_seed(seed)
-    for parameter in model.parameters():
-        parameter.grad = torch.randn_like(parameter)
-    optimizer.step()
 
 
 @optimizers
