@@ -103,6 +103,7 @@ def test_common_sizes_on_several_threads(native_calls, three_threads, n, block_s
     model = random_model(make_layout(n, block_size, share), layers, torch.float32)
     for make_optimizer in (
         lambda model: gs.optim.RiemannianAdam(model, 3e-3, eps=1e-3),
+        lambda model: gs.optim.RiemannianMuon(model, 3e-3, eps=10.0),
         lambda model: gs.optim.RiemannianSGD(model, 0.05, momentum=0.9),
     ):
         compare(model, make_optimizer, 3e-5, native_calls)
@@ -112,13 +113,15 @@ def test_common_sizes_on_several_threads(native_calls, three_threads, n, block_s
         assert all(map(torch.equal, train(model, make_optimizer), alone))
 
 
-@pytest.mark.parametrize("size", [8, 16, 20, 21, 32, 41])
+@pytest.mark.parametrize("size", [2, 3, 8, 10, 16, 20, 21, 32, 41])
 @pytest.mark.parametrize("rank", [0, 1, 3, 50])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 3e-5)])
 def test_muon_applies_its_polynomial_to_the_spectrum(native_calls, size, rank, dtype, tolerance):
-    layer = gs.GSOrthogonal(2 * size, size, dtype=dtype)
+    count = 19  # Blocks share a vector, and these fill no whole number of vectors.
+    layer = gs.GSOrthogonal(count * size, size, dtype=dtype)
     layer.b2.requires_grad_(False)
-    gradient = torch.randn(2, size, rank).double() @ torch.randn(2, rank, size).double()
+    gradient = torch.randn(count, size, rank).double() @ torch.randn(count, rank, size).double()
+    gradient *= torch.logspace(-6, 6, count)[:, None, None]
     gradient[1, size // 2] = gradient[1, :, size // 2] = 0  # The reduction meets a dead feature.
     layer.b1.grad = gradient.to(dtype)
     gs.optim.RiemannianMuon(layer, 0.1, eps=1e-30).step()

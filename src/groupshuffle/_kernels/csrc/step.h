@@ -39,7 +39,7 @@ struct Step {
 template <class T, int Size>
 class Stepper {
   static constexpr int L = kLanes<T>;
-  static constexpr int kSpares = 3 + Sign<T, Size>::kSpares;
+  static constexpr int kSpares = 8;
   // Between repairs a block gains less rounding error than a repair itself leaves.
   static constexpr int kRepairEvery = 4;
   using Matrix = Square<T, Size>;
@@ -66,7 +66,15 @@ class Stepper {
           __builtin_sqrt(s.reference_size / s.sides[f].size) / (1 - __builtin_pow(s.beta1, step));
       unbias[f] = 1 / (1 - __builtin_pow(s.beta2, step));
     }
-    for_each_block([&](int f, int64_t block, T* spare) { move(layer[f], f, block, spare); });
+    for_each_group([&](int f, int64_t first, int64_t end, T* spare, T* for_sign) {
+      for (int64_t block = first; block < end; ++block) find_direction(layer[f], f, block, spare);
+      if (s.lr == 0) return;
+      if (s.rounds) {
+        const Quintic<T> polynomial = {T(s.linear), T(s.cubic), T(s.quintic), s.rounds};
+        Sign<T, Size>(matrix(f), polynomial, for_sign).take(vector(f, first), end - first, s.eps);
+      }
+      for (int64_t block = first; block < end; ++block) move(layer[f], f, block, spare);
+    });
     if (!transports) return true;
     for_each_block([&](int f, int64_t block, T* spare) {
       project_momentum(f, block, spare);
@@ -86,7 +94,10 @@ class Stepper {
   const bool transports = s.tensors->mean && !s.tensors->square && !s.rounds && s.lr != 0;
   const int64_t counts[2] = {matrix(0).count(), s.factors == 2 ? matrix(1).count() : 0};
   const int64_t layer_count = unique(0) * counts[0] + unique(1) * counts[1];
-  const int64_t spare_count = kSpares * (counts[0] + counts[1]);
+  const int64_t group = s.rounds ? L : 1;  // blocks that go through the step together
+  const int64_t sign_count =
+      s.rounds ? Sign<T, Size>::memory_count(matrix(counts[1] > counts[0])) : 0;
+  const int64_t spare_count = kSpares * (counts[0] + counts[1]) + sign_count;
   Buffer<T> memory{memory_count()};
   Buffer<double> work{s.equations ? s.equations->work_count() : 0};
   T gain[2], unbias[2];
@@ -106,18 +117,29 @@ class Stepper {
   T* norms() const { return memory.data + memory_count() - unique(0) - unique(1); }
 
   T* own(const void* tensor, int f, int64_t block) const {
-    if (!tensor || block == unique(f)) return nullptr;
+    if (!tensor || block >= unique(f)) return nullptr;
     return static_cast<T*>(const_cast<void*>(tensor)) + block * matrix(f).size() * matrix(f).size();
+  }
+
+  // Calls each(factor, first block, end, spare matrices, memory for the sign).
+  template <class Each>
+  void for_each_group(Each each) const {
+    for_each_part(parts, s.threads, [&](int64_t part) {
+      T* for_sign = memory.data + part * spare_count;
+      for (int f = 0; f < s.factors; ++f) {
+        T* spare = for_sign + sign_count + f * kSpares * counts[0];
+        // In reverse for the second factor, so that no part gets the longer share of both.
+        const int64_t groups = ceil_div(unique(f), group), share = f ? parts - 1 - part : part;
+        for (int64_t i = groups * share / parts; i < groups * (share + 1) / parts; ++i)
+          each(f, i * group, min((i + 1) * group, unique(f)), spare, for_sign);
+      }
+    });
   }
 
   template <class Each>
   void for_each_block(Each each) const {
-    for_each_part(parts, s.threads, [&](int64_t part) {
-      for (int f = 0; f < s.factors; ++f) {
-        T* spare = memory.data + part * spare_count + f * kSpares * counts[0];
-        for (int64_t i = unique(f) * part / parts; i < unique(f) * (part + 1) / parts; ++i)
-          each(f, i, spare);
-      }
+    for_each_group([&](int f, int64_t first, int64_t end, T* spare, T*) {
+      for (int64_t block = first; block < end; ++block) each(f, block, spare);
     });
   }
 
@@ -159,7 +181,16 @@ class Stepper {
   }
 
   // Updates the moments, and leaves the uphill direction in place of the gradient.
-  void find_direction(int f, T step, T* __restrict gradient, T* __restrict mean,
+  void find_direction(const Tensors& t, int f, int64_t block, T* spare) const {
+    const Matrix m = matrix(f);
+    T* mean = t.mean ? m.open(own(t.mean, f, block), spare) : nullptr;
+    T* square = t.square ? m.open(own(t.square, f, block), spare + m.count()) : nullptr;
+    update_moments(f, *t.step, vector(f, block), mean, square);
+    if (mean) m.close(own(t.mean, f, block), mean);
+    if (square) m.close(own(t.square, f, block), square);
+  }
+
+  void update_moments(int f, T step, T* __restrict gradient, T* __restrict mean,
                       T* __restrict square) const {
     const int64_t count = matrix(f).count() / L * L;  // Said so that no scalar tail is compiled.
     if (square) {
@@ -209,21 +240,10 @@ class Stepper {
     const Matrix m = matrix(f);
     auto spare = [&](int i) GS_LAMBDA { return spares + i * m.count(); };
     T* generator = vector(f, block);
-    T* mean = t.mean ? m.open(own(t.mean, f, block), spare(0)) : nullptr;
-    T* square = t.square ? m.open(own(t.square, f, block), spare(1)) : nullptr;
-    find_direction(f, *t.step, generator, mean, square);
-    if (mean) m.close(own(t.mean, f, block), mean);
-    if (square) m.close(own(t.square, f, block), square);
-    if (s.lr == 0) return;
-    if (s.rounds) {
-      const Quintic<T> polynomial = {T(s.linear), T(s.cubic), T(s.quintic), s.rounds};
-      Sign<T, Size>(m, polynomial).take(generator, s.eps, spare(3));
-    }
-
     T* point = m.open(own(t.blocks, f, block), spare(2));
     const T norm = find_generator(m, generator, point, spare(3));
     const T* offset =
-        m.cayley_offset(generator, spare(3), spare(4), spare(5), own(t.mean, f, block + 1));
+        m.cayley_offset(generator, spare(3), spare(4), spare(5), own(t.mean, f, block + group));
     const bool left = s.sides[f].on_left;
     T* result = spare(6);
     m.times(result, point, left ? offset : point, false, left ? point : offset,
@@ -243,6 +263,7 @@ class Stepper {
     else
       memcpy(turn(f, block), offset, m.count() * sizeof(T));
     m.add_to_diagonal(turn(f, block), 1);
+    const T* mean = m.open(own(t.mean, f, block), spare(0));
     m.times(moved(f, block), nullptr, mean, !left, turn(f, block));
   }
 
