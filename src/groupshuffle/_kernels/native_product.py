@@ -14,17 +14,20 @@ from groupshuffle._kernels.plan import Pass, Plan, make_plan
 _PRODUCT = struct.Struct("28q")  # Product in csrc/product.h
 
 
-def _address(tensor: Tensor | None) -> int:
-    return 0 if tensor is None else native.read_address(tensor)
+def _addresses(*tensors: Tensor | None) -> list[int]:
+    return [0 if tensor is None else native.read_address(tensor) for tensor in tensors]
 
 
 def _dense(tensor: Tensor | None) -> Tensor | None:
-    return None if tensor is None else tensor.resolve_neg().contiguous()
+    # Asking is far cheaper than an operator that finds nothing to do.
+    if tensor is None or (tensor.is_contiguous() and not tensor.is_neg()):
+        return tensor
+    return tensor.resolve_neg().contiguous()
 
 
 def _rows(tokens: Tensor, n: int) -> tuple[Tensor, int]:
     """The tokens with contiguous features, and the distance from one token to the next."""
-    tokens = tokens.resolve_neg()
+    tokens = tokens.resolve_neg() if tokens.is_neg() else tokens
     if tokens.is_contiguous():
         return tokens, n
     rows = tokens.reshape(-1, n)
@@ -43,6 +46,7 @@ class Call:
         self.library, self.shape = native.library, tokens.shape
         self.tokens, self.stride = _rows(tokens, self.layout.n)
         self.operands = (_dense(self.first), _dense(self.second), _dense(scale), _dense(bias))
+        self.addresses = _addresses(self.tokens, *self.operands, self.layout.tie1, self.layout.tie2)
 
     def forward(self) -> Tensor:
         y = self.tokens.new_empty(self.shape)
@@ -78,7 +82,7 @@ class Call:
             empty(self.layout.n) if needs[4] else None,
         )
         upstream, stride = _rows(upstream, self.layout.n)
-        arguments = self._pack(plan, results, (_address(upstream), stride, from_output))
+        arguments = self._pack(plan, results, (native.read_address(upstream), stride, from_output))
         features = plan.features.buffer_info()[0]
         native.check_status(self.library.functions.gs_backward(arguments, features))
         return results
@@ -90,10 +94,10 @@ class Call:
         upstream: tuple[int, int, bool] = (0, 0, False),
     ) -> bytes:
         layout = self.layout
-        first, second, scale, bias = map(_address, self.operands)
-        output, first_result, second_result, scale_result, bias_result = map(_address, results)
-        inner = (first, _address(layout.tie1), layout.b1, layout.u1, first_result)
-        outer = (second, _address(layout.tie2), layout.b2, layout.u2, second_result)
+        tokens, first, second, scale, bias, tie1, tie2 = self.addresses
+        output, first_result, second_result, scale_result, bias_result = _addresses(*results)
+        inner = (first, tie1, layout.b1, layout.u1, first_result)
+        outer = (second, tie2, layout.b2, layout.u2, second_result)
         return _PRODUCT.pack(
             native.DTYPE_CODES[self.tokens.dtype],
             native.thread_count(),
@@ -105,7 +109,7 @@ class Call:
             *(outer + inner if self.adjoint else inner + outer),
             scale,
             bias,
-            _address(self.tokens),
+            tokens,
             self.stride,
             output,
             *upstream,

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Sequence
-from enum import Enum, IntEnum
+from enum import IntEnum, StrEnum
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ _GROUP = 16  # kGroup in csrc/tile.h
 _CACHE_WAY_BYTES = 4096
 
 
-class Pass(Enum):
+class Pass(StrEnum):  # Hashed at every call, which a plain Enum does in Python.
     FORWARD = "forward"
     INPUT_GRADIENT = "the gradient of x alone"
     FROM_INPUT = "all gradients, given x"

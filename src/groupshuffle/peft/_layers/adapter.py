@@ -141,7 +141,8 @@ class Adapter(FullPrecisionModule):
         if self.structure.experts is not None:
             rotations = [partial(_across_experts, rotation) for rotation in rotations]
         if len(segments) == 1:
-            return rotations[0](*operands)
+            (rotation,) = rotations  # A ModuleList is slow to index.
+            return rotation(*operands)
         # The backward pass of a split is one copy. That of a slice would fill a whole activation.
         widths = [segment.width for segment in segments]
         pieces = [[None] * len(widths) if t is None else t.split(widths, -1) for t in operands]
