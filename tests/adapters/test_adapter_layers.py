@@ -1,3 +1,4 @@
+import contextlib
 import copy
 
 import peft
@@ -80,6 +81,31 @@ def test_gradients_match_finite_differences(kind):
         return torch.func.functional_call(model, dict(zip(names, tensors, strict=True)), x)
 
     assert torch.autograd.gradcheck(run, values, fast_mode=True)
+
+
+@pytest.mark.parametrize("watcher", ["base", "adapter", "rotation", "mode"])
+@torch.no_grad()
+def test_whoever_sees_the_frozen_output_may_keep_it(watcher):
+    base, x = nn.Sequential(nn.Linear(8, 12, bias=False)).double(), torch.randn(3, 8).double()
+    model, kept = adapt(copy.deepcopy(base), target_modules=["0"]), []
+    layer = model.get_base_model()[0]
+    adapter = layer.groupshuffle_adapter["default"]
+
+    class Keeping(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            if function is nn.functional.linear and watcher == "mode":
+                kept.append(result)
+            return result
+
+    if watcher == "base":
+        layer.base_layer.register_forward_hook(lambda _, __, y: kept.append(y))
+    elif watcher != "mode":
+        module = adapter if watcher == "adapter" else adapter.output[0]
+        module.register_forward_pre_hook(lambda _, inputs: kept.append(inputs[0]))
+    with Keeping() if watcher == "mode" else contextlib.nullcontext():
+        close(model(x), reference(model, base)(x), 1e-12)
+    close(kept[0], base(x), 1e-12)
 
 
 @pytest.mark.parametrize(

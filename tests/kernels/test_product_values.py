@@ -20,9 +20,10 @@ TOLERANCES = {
 }
 
 
-def check(operands, layout, adjoint=False):
+def check(operands, layout, adjoint=False, spare=False):
     x, first, second, scale, bias = operands
-    y = product(x, first, second, layout, scale=scale, bias=bias, adjoint=adjoint)
+    options = {"scale": scale, "bias": bias, "adjoint": adjoint, "may_overwrite": spare}
+    y = product(x.clone() if spare else x, first, second, layout, **options)
     expected = dense_product(*operands, layout, adjoint)
     assert y.dtype == x.dtype
     assert y.is_contiguous()
@@ -47,6 +48,8 @@ def test_random_layouts_match_the_dense_matrix(backend, dtype):
             tensor.requires_grad_(rng.random() < 0.7)
         operands[3:] = [vector if rng.random() < 0.7 else None for vector in operands[3:]]
         check(operands, layout, adjoint=rng.random() < 0.4)
+        if dtype in (torch.float32, torch.bfloat16):
+            check(operands, layout, spare=True)
 
 
 @pytest.mark.parametrize(
@@ -67,6 +70,21 @@ def test_model_widths_on_several_threads(backend, three_threads, n, block_size, 
     layout = make_layout(n, block_size, share)
     for orthogonal, adjoint in [(True, False), (False, True)]:
         check(random_operands(layout, (203,), torch.float32, orthogonal), layout, adjoint)
+    check(random_operands(layout, (203,), torch.float32, True), layout, spare=True)
+
+
+@pytest.mark.skipif(not hasattr(torch.Tensor, "const_data_ptr"), reason="needs a newer torch")
+@pytest.mark.parametrize("orthogonal", [True, False])
+def test_a_spare_input_is_overwritten_unless_the_gradients_need_it(native_backend, orthogonal):
+    layout = make_layout(48, 8)
+    x, *blocks, scale, bias = operands = random_operands(layout, (130,), torch.float64, orthogonal)
+    spare = x.clone()
+    y = product(spare, *blocks, layout, scale=scale, bias=bias, may_overwrite=True)
+    assert (y.const_data_ptr() == spare.const_data_ptr()) == orthogonal
+    gradients = torch.autograd.grad(y.relu_().sum(), operands)
+    references = torch.autograd.grad(dense_product(*operands, layout).relu().sum(), operands)
+    for gradient, reference in zip(gradients, references, strict=True):
+        assert_near(gradient, reference, 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -54,20 +54,19 @@ class NativeProduct(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *fields: Any) -> tuple[Tensor, Tensor | None]:
-        operands = Operands(*fields)
-        call = Call(operands)
-        y, twin, tokens = call.forward(), None, None
-        if any(ctx.needs_input_grad[1:4]):
-            tokens = operands.x
-            if (
-                _CAN_SHARE_LAZILY
-                and (operands.scale is not None or operands.bias is not None)
-                and tokens.numel() >= _FEWEST_TOKENS_TO_SAVE_OUTPUT * operands.layout.n
-                and call.reversible()
-            ):
-                tokens = twin = torch._lazy_clone(y)
-        _save(ctx, operands, tokens)
-        ctx.from_output = twin is not None
+        operands, may_overwrite = Operands(*fields[:-1]), fields[-1]
+        call, needs_tokens = Call(operands), any(ctx.needs_input_grad[1:4])
+        ctx.from_output = (
+            needs_tokens
+            and _CAN_SHARE_LAZILY
+            and (operands.scale is not None or operands.bias is not None)
+            and operands.x.numel() >= _FEWEST_TOKENS_TO_SAVE_OUTPUT * operands.layout.n
+            and call.reversible()
+        )
+        saves_input = needs_tokens and not ctx.from_output
+        y = call.forward(may_overwrite and not saves_input)
+        twin = torch._lazy_clone(y) if ctx.from_output else None
+        _save(ctx, operands, operands.x if saves_input else twin)
         ctx.set_materialize_grads(False)
         return y, twin
 
@@ -76,17 +75,17 @@ class NativeProduct(torch.autograd.Function):
         if through_twin is not None:
             upstream = through_twin if upstream is None else upstream + through_twin
         if upstream is None:
-            return (None,) * 7
+            return (None,) * 8
         operands, needs = _saved(ctx, upstream), ctx.needs_input_grad[:5]
         if (
             not torch.is_grad_enabled()
             and runs_eagerly()
             and addressable(upstream, *operands.tensors)
         ):
-            return *Call(operands).backward(upstream, needs, ctx.from_output), None, None
+            return *Call(operands).backward(upstream, needs, ctx.from_output), None, None, None
         if ctx.from_output:
             operands = operands._replace(x=_recover_input(operands))
-        return *torch_gradients(operands, upstream, needs), None, None
+        return *torch_gradients(operands, upstream, needs), None, None, None
 
 
 def _recover_input(saved: Operands) -> Tensor:

@@ -48,8 +48,12 @@ class Call:
         self.operands = (_dense(self.first), _dense(self.second), _dense(scale), _dense(bias))
         self.addresses = _addresses(self.tokens, *self.operands, self.layout.tie1, self.layout.tie2)
 
-    def forward(self) -> Tensor:
-        y = self.tokens.new_empty(self.shape)
+    def forward(self, in_place: bool = False) -> Tensor:
+        """`in_place` needs a contiguous x and the default permutations.
+
+        Each output then depends on the input in its place, which a plan so reads before it writes.
+        """
+        y = self.tokens.detach() if in_place else self.tokens.new_empty(self.shape)
         plan = make_plan(
             self.layout, self.adjoint, Pass.FORWARD, True, False, self.library.slot_bytes
         )

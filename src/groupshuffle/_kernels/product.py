@@ -24,14 +24,16 @@ def product(
     scale: Tensor | None = None,
     bias: Tensor | None = None,
     adjoint: bool = False,
+    may_overwrite: bool = False,
 ) -> Tensor:
     """Compute what `Operands` describes, in the dtype of x whatever autocast says.
 
-    The blocks need not be orthogonal.
+    The blocks need not be orthogonal. `may_overwrite` says that nothing else holds x, whose memory
+    is then still in the cache and can take the result.
     """
     operands = checked(Operands(x, first, second, scale, bias, layout, adjoint))
     if not layout.padded:
-        return _compute(operands)
+        return _compute(operands, may_overwrite)
     return _compute(_enlarged(operands))[..., : layout.n].contiguous()
 
 
@@ -50,7 +52,7 @@ def _enlarged(operands: Operands) -> Operands:
     return Operands(pad(x, more), first, second, scale, bias, wide, adjoint)
 
 
-def _compute(operands: Operands) -> Tensor:
+def _compute(operands: Operands, may_overwrite: bool = False) -> Tensor:
     tensors = [tensor for tensor in operands.tensors if tensor is not None]
     if needs_functional_operators(tensors):
         return torch_product(operands)
@@ -62,7 +64,10 @@ def _compute(operands: Operands) -> Tensor:
     if torch.compiler.is_compiling():
         opaque = bfloat16_product.may_suit(operands)
         return traceable_product(operands) if opaque else torch_product(operands)
-    is_native = is_native and all(map(native.is_plain, tensors))
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-        return NativeProduct.apply(*operands)[0] if is_native else TorchProduct.apply(*operands)
-    return native_product.Call(operands).forward() if is_native else eager_product(operands)
+    watched = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    if not (is_native and all(map(native.is_plain, tensors))):
+        return TorchProduct.apply(*operands) if watched else eager_product(operands)
+    may_overwrite = may_overwrite and operands.layout.standard and operands.x.is_contiguous()
+    if watched:
+        return NativeProduct.apply(*operands, may_overwrite)[0]
+    return native_product.Call(operands).forward(may_overwrite)

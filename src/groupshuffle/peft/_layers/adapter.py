@@ -111,11 +111,19 @@ class Adapter(FullPrecisionModule):
         """Apply A_in to the last axis."""
         return self._rotate(self.input, self.structure.input, x) if self.structure.input else x
 
-    def forward(self, y: Tensor, bias: Tensor | None = None) -> Tensor:
-        """Apply S · A_out to the last axis, then add the bias."""
+    def sole_rotation(self) -> GSOrthogonal | None:
+        """A_out, if that is one unwrapped layer of two factors."""
+        rotations = list(self.output)
+        return rotations[0] if len(rotations) == 1 and type(rotations[0]) is GSOrthogonal else None
+
+    def scale(self) -> Tensor | None:
         self._notice_casts()
         offset = self.scale_offset
-        scale = None if offset is None else widen(offset) + 1  # FSDP2 may have narrowed it.
+        return None if offset is None else widen(offset) + 1  # FSDP2 may have narrowed it.
+
+    def forward(self, y: Tensor, bias: Tensor | None = None) -> Tensor:
+        """Apply S · A_out to the last axis, then add the bias."""
+        scale = self.scale()
         if self.structure.output:
             return self._rotate(self.output, self.structure.output, y, scale, bias)
         scaled = y if scale is None else y * scale

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.overrides import has_torch_function
 from transformers.pytorch_utils import Conv1D
 
 from groupshuffle._kernels.precision import widen
+from groupshuffle._kernels.product import product
 from groupshuffle.peft._layers.adapter import Adapter
 from groupshuffle.peft._layers.base import GSLayer, alignment_hook
 from groupshuffle.peft._layers.conversion import additive_change, check_conversion
@@ -42,9 +44,9 @@ class GSLinearLayer(GSLayer):
         base = self.base_layer
         x = _transform_input(adapters, x)
         if type(base) is nn.Linear and _unhooked(base):
-            return _transform_output(adapters, functional.linear(x, base.weight), base.bias)
+            return _transform_linear(adapters, x, base.weight, base.bias)
         if type(base) is Conv1D and _unhooked(base):
-            return _transform_output(adapters, x @ base.weight, base.bias)
+            return _transform_linear(adapters, x, base.weight.T, base.bias)
         return _transform_biased_output(adapters, base(x, *args, **kwargs), base)
 
 
@@ -215,14 +217,14 @@ def _overrides_forward(base: nn.Module, known: tuple[type[nn.Module], ...]) -> b
     return len(inspect.signature(base.forward).parameters) == 1
 
 
-def _unhooked(base: nn.Module) -> bool:
-    """Whether nobody could tell that `base` was not called."""
+def _unhooked(module: nn.Module) -> bool:
+    """Whether nobody could tell that `module` was not called."""
     return not (
-        base._forward_hooks
-        or base._forward_pre_hooks
-        or base._backward_hooks
-        or base._backward_pre_hooks
-        or "forward" in base.__dict__
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or "forward" in module.__dict__
     )
 
 
@@ -236,6 +238,22 @@ def _transform_output(adapters: list[Adapter], y: Tensor, bias: Tensor | None) -
     for adapter in adapters[:-1]:
         y = adapter(y)
     return adapters[-1](y, bias)
+
+
+def _transform_linear(
+    adapters: list[Adapter], x: Tensor, weight: Tensor, bias: Tensor | None
+) -> Tensor:
+    """The same for x @ weight.T, in its own memory unless a hook or a subclass could hold that."""
+    y, adapter = functional.linear(x, weight), adapters[0]
+    rotation = adapter.sole_rotation() if len(adapters) == 1 and type(adapter) is Adapter else None
+    if (
+        rotation is None
+        or has_torch_function((x, weight))
+        or not (_unhooked(adapter) and _unhooked(rotation))
+    ):
+        return _transform_output(adapters, y, bias)
+    (first, second), layout = rotation.point, rotation.manifold.layout
+    return product(y, first, second, layout, scale=adapter.scale(), bias=bias, may_overwrite=True)
 
 
 def _transform_biased_output(adapters: list[Adapter], y: Tensor, base: Any) -> Tensor:
