@@ -14,6 +14,7 @@ from tiny_models import dataset_of, fail, metrics, read_csv, succeed, weights, w
 
 from groupshuffle._cli.main import build_parser
 from groupshuffle._readers.labels import Labels
+from groupshuffle._training.evaluation import margin_loss
 from groupshuffle._training.hints import with_hints
 from groupshuffle._training.masking import Masking
 from groupshuffle._training.outcome import deciding_metric
@@ -126,6 +127,29 @@ def test_only_rows_that_repeat_are_masked_unless_a_flag_says(minilm_dir, tmp_pat
     assert [result["masked_share"] for result in results] == [0.15, 0, 0]
     masked, plain, _ = (sum(result["history"]["train_loss"]) for result in results)
     assert masked > 2 * plain
+
+
+def test_the_margin_is_as_wide_as_the_head_is_good():
+    flags = build_parser().parse_args(["finetune", "--model=m", "--train=t", "--out=o"])
+    settings = Settings.from_flags(flags)
+    assert [settings.margin(loss, 2.0) for loss in (0, 0.5, 2, 3)] == [4, 3, 0, 0]
+    assert settings.margin(0, 0) == settings.under(3, None).margin(0.5, 2.0) == 0
+    loss = margin_loss(torch.tensor([[2.0, 0.0], [2.0, 0.0]]), torch.tensor([0, 1]), 3)
+    assert loss.item() == pytest.approx(np.log1p(np.exp([1, 5])).sum())
+
+
+def test_a_margin_changes_the_steps_and_stays_out_of_the_loss(bert, tmp_path, monkeypatch):
+    rows = [("text", "label"), *[(f"a {word} film", word) for word in ("good", "bad")] * 8]
+    data = write_csv(tmp_path / "few.csv", rows)
+    flags = "--model", bert, "--train", data, "--no-dropout"
+    losses = []
+    for margin in (0.0, 30.0):
+        monkeypatch.setattr("groupshuffle._training.recipe.LARGEST_MARGIN", margin)
+        succeed("finetune", *flags, "--out", tmp_path / str(margin))
+        losses.append(metrics(tmp_path / str(margin))["history"]["train_loss"])
+    plain, with_margin = losses
+    assert with_margin[0] == plain[0]
+    assert with_margin[1:] != plain[1:]
 
 
 def test_a_language_model_is_never_masked(llama, files, tmp_path):

@@ -102,10 +102,10 @@ def assert_same_run(first, second, atol=0.0):
 def before_step(monkeypatch, number, action):
     step, calls = Training._step, itertools.count(1)
 
-    def watched(self, rows):
+    def watched(*arguments):
         if next(calls) == number:
             action()
-        return step(self, rows)
+        return step(*arguments)
 
     monkeypatch.setattr(Training, "_step", watched)
 

@@ -23,6 +23,7 @@ class Dataset:
 
     `origins` numbers the example that each row came from, where one can give several rows.
     `hints` are class probabilities for each row, which training learns before the targets.
+    `margin` is the lead in logits that training wants the right class to have.
     """
 
     inputs: dict[str, Rows]
@@ -32,6 +33,7 @@ class Dataset:
     origins: np.ndarray | None = None
     hints: torch.Tensor | None = None
     masking: Masking | None = None
+    margin: float = 0.0
 
     def __len__(self) -> int:
         return len(self.inputs["input_ids"])

@@ -42,6 +42,11 @@ def summed_loss(logits: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
     )
 
 
+def margin_loss(logits: torch.Tensor, classes: torch.Tensor, margin: float) -> torch.Tensor:
+    """The summed cross-entropy, with the right class set back by `margin`."""
+    return summed_loss(logits - margin * functional.one_hot(classes, logits.shape[1]), classes)
+
+
 @torch.no_grad()
 def batched_logits(
     model: Any, dataset: Dataset, batch_size: int, process: Process

@@ -18,7 +18,7 @@ from tqdm import tqdm
 from groupshuffle import optim
 from groupshuffle._training.checkpoint import Checkpoint
 from groupshuffle._training.encoding import Dataset, cut, shuffled_batches
-from groupshuffle._training.evaluation import compute_logits, summed_loss
+from groupshuffle._training.evaluation import compute_logits, margin_loss, summed_loss
 from groupshuffle._training.processes import Process
 
 _log = logging.getLogger(__name__)
@@ -85,7 +85,6 @@ class Training:
         self.best: dict[str, torch.Tensor] = {}
         self.optimizers, self.dataset, self.schedule = optimizers, dataset, schedule
         self.process, self.checkpoint = process, checkpoint
-        self.seen = dataset  # as the present epoch shows it
         self.history = History()
         self.steps_per_epoch = math.ceil(len(dataset) / schedule.batch_size)
         self.steps = schedule.epochs * self.steps_per_epoch
@@ -109,12 +108,13 @@ class Training:
         with bar, _deferred_interrupts() as interrupted:
             next_save = time.monotonic() + self.checkpoint.seconds
             for epoch in range(len(history.evaluations), schedule.epochs):
-                self.seen = self.dataset.in_epoch(schedule.seed, epoch)
+                seen = self.dataset.in_epoch(schedule.seed, epoch)
                 batches = shuffled_batches(self.dataset, schedule.batch_size, schedule.seed, epoch)
                 self.model.train(schedule.dropout)
                 for rows in batches[len(history.losses) - epoch * self.steps_per_epoch :]:
+                    own_loss = self._step(seen, rows)
                     # All processes must agree on when to stop and when to save.
-                    news = [self._step(rows), interrupted.is_set(), time.monotonic() >= next_save]
+                    news = [own_loss, interrupted.is_set(), time.monotonic() >= next_save]
                     loss, stop, save = self.process.total(torch.tensor(news)).tolist()
                     history.losses.append(loss)
                     if history.diverged:
@@ -173,7 +173,7 @@ class Training:
         warmup = math.ceil(WARMUP_FRACTION * self.steps)
         return min((step + 1) / warmup, (self.steps - step) / max(self.steps - warmup, 1))
 
-    def _step(self, rows: np.ndarray) -> float:
+    def _step(self, seen: Dataset, rows: np.ndarray) -> float:
         """Take one step, and return this process's part of the batch's mean loss."""
         wall, cpu = time.perf_counter(), time.process_time()
         process, step = self.process, len(self.history.losses)
@@ -183,9 +183,10 @@ class Training:
         for together in cut(rows, self.rows_at_once * process.count):
             own = together[process.rank :: process.count]
             # A process without rows still makes a pass, as the others may need its shards.
-            part = self._loss(own, step) * weight if len(own) else self._loss(rows[:1], step) * 0
-            part.backward()
-            loss += part.detach()
+            own, share = (own, weight) if len(own) else (rows[:1], 0)
+            objective, reported = self._losses(seen, own, step)
+            (objective * share).backward()
+            loss += reported.detach() * share
         parameters = list(self.trainable.values())
         process.sum_gradients(parameters)
         if self.schedule.max_grad_norm:
@@ -199,13 +200,16 @@ class Training:
         self.history.cpu_seconds += time.process_time() - cpu
         return value
 
-    def _loss(self, rows: np.ndarray, step: int) -> torch.Tensor:
-        """The sum over the rows' targets, so that the parts of a batch add up."""
-        device, hints = self.process.device, self.dataset.hints
-        logits = compute_logits(self.model, self.seen, rows, device)
+    def _losses(self, seen: Dataset, rows: np.ndarray, step: int) -> tuple[torch.Tensor, ...]:
+        """With the margin and without. Both are sums, so that the parts of a batch add up."""
+        device, hints = self.process.device, seen.hints
+        logits = compute_logits(self.model, seen, rows, device)
+        targets = seen.target_batch(rows, device)
         if hints is not None and step < min(MOST_HINTED_STEPS, MOST_HINTED_FRACTION * self.steps):
-            return -(hints[rows].to(device) * logits.log_softmax(1)).sum()
-        return summed_loss(logits, self.dataset.target_batch(rows, device))
+            loss = -(hints[rows].to(device) * logits.log_softmax(1)).sum()
+        else:
+            loss = summed_loss(logits, targets)
+        return margin_loss(logits, targets, seen.margin) if seen.margin else loss, loss
 
     def _save(self) -> None:
         if self.process.is_first:

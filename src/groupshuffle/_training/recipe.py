@@ -17,6 +17,7 @@ FEWEST_STEPS_AN_EPOCH = 24
 WANTED_STEPS = 240
 FEWEST_EPOCHS, MOST_EPOCHS = 2, 6
 MASKED_SHARE = 0.15
+LARGEST_MARGIN = 4.0
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Settings:
     load_in_4bit: bool = False
     num_factors: int = 2
     masking: float | None = None
-    defaults: int = 3  # their edition: a checkpoint goes on under the one that it began with
+    defaults: int = 4  # their edition: a checkpoint goes on under the one that it began with
 
     @classmethod
     def from_flags(cls, flags: argparse.Namespace) -> Self:
@@ -75,6 +76,16 @@ class Settings:
         one_class = labels is not None and bool(labels.classes) and not labels.multiple
         repeats = epochs > FEWEST_EPOCHS
         return self.defaults >= 3 and self.fit_head and one_class and texts == 1 and repeats
+
+    def margin(self, head_loss: float, constant_loss: float) -> float:
+        """For a run that `needs_noise`: the lead in logits to ask of the right class.
+
+        The few rows that a good head gets wrong would otherwise make the whole gradient. Where the
+        head explains nothing, a margin would only make the model sure of the commonest class.
+        """
+        if self.defaults < 4 or head_loss >= constant_loss:
+            return 0.0
+        return LARGEST_MARGIN * (1 - head_loss / constant_loss)
 
     def holds_out(self, labels: Labels | None, rows: int) -> bool:
         """Whether a run without an evaluation file sets a tenth of its rows aside."""

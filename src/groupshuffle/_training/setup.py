@@ -10,6 +10,7 @@ import torch
 from groupshuffle._readers.examples import Examples
 from groupshuffle._training import models
 from groupshuffle._training.checkpoint import Checkpoint
+from groupshuffle._training.collapse import constant_loss
 from groupshuffle._training.encoding import FEWEST_TO_HOLD_OUT, Dataset, encode, hold_out
 from groupshuffle._training.evaluation import evaluate
 from groupshuffle._training.hints import with_hints
@@ -95,10 +96,13 @@ class Setup:
         return base, options
 
     def after_head(self, loss: float) -> Self:
-        """Add hints for pairs, if they beat the cross-validated `loss` of the fitted head."""
-        if self.task.kind != "classification" or self.task.text_count != 2:
-            return self
-        return replace(self, train_set=with_hints(self.train_set, self.classes, loss))
+        """Add a margin or hints, by the cross-validated `loss` of the fitted head."""
+        task, rows = self.task, self.train_set
+        if self.settings.needs_noise(task.labels, self.schedule.epochs, task.text_count):
+            rows = replace(rows, margin=self.settings.margin(loss, constant_loss(rows.targets)))
+        elif task.kind == "classification" and task.text_count == 2:
+            rows = with_hints(rows, self.classes, loss)
+        return replace(self, train_set=rows)
 
     def score(self, model: Any, dataset: Dataset | None) -> dict[str, float]:
         if not dataset:
