@@ -291,6 +291,20 @@ def test_the_default_rate_follows_the_model():
     assert rate(gs.GSOrthogonal(8, 4)) == 1e-3
 
 
+def test_only_a_model_that_generates_is_balanced_unless_told():
+    def stepped(build, **options):
+        model = peft.get_peft_model(build(), config())
+        trainable = [p for p in model.parameters() if p.requires_grad]
+        for parameter in trainable:
+            parameter.grad = torch.randn_like(parameter) ** 3
+        gs.optim.for_finetuning(model, **options).step()
+        return torch.cat([p.flatten() for p in trainable])
+
+    for build, balanced in ((llama, True), (bert, False)):
+        assert torch.equal(stepped(build), stepped(build, balance=balanced))
+        assert not torch.equal(stepped(build), stepped(build, balance=not balanced))
+
+
 @pytest.mark.parametrize(("count", "expected"), [(10, 4e-3), (1125, 6e-3), (10**6, 8e-3)])
 def test_many_rows_raise_the_rate_of_a_classifier_alone(count, expected):
     assert gs.optim.default_lr(bert(), rows_per_class=count) == pytest.approx(expected)

@@ -129,6 +129,15 @@ def test_only_rows_that_repeat_are_masked_unless_a_flag_says(minilm_dir, tmp_pat
     assert masked > 2 * plain
 
 
+@pytest.mark.parametrize(("rows", "held"), [(2000, 200), (4000, 250), (8000, 400), (200_000, 5000)])
+def test_a_fitted_head_holds_out_less_than_a_tenth_of_a_larger_file(rows, held):
+    flags = build_parser().parse_args(["finetune", "--model=m", "--train=t", "--out=o"])
+    settings, labels = Settings.from_flags(flags), Labels(("a", "b"))
+    assert min(rows // 10, settings.most_held_out(labels, rows)) == held
+    assert settings.under(3, labels).most_held_out(labels, rows) == 5000
+    assert settings.most_held_out(None, rows) == 5000
+
+
 def test_the_margin_is_as_wide_as_the_head_is_good():
     flags = build_parser().parse_args(["finetune", "--model=m", "--train=t", "--out=o"])
     settings = Settings.from_flags(flags)

@@ -56,6 +56,12 @@ def test_every_retraction(retraction):
     assert_stays(layer, gs.optim.for_finetuning(layer), torch.empty(5, 12, device="meta"))
 
 
+def test_balanced_steps():
+    layer = on_meta("share-b1")
+    optimizer = gs.optim.for_finetuning(layer, balance=True)
+    assert_stays(layer, optimizer, torch.empty(5, 12, device="meta"))
+
+
 def test_every_kind_of_layer():
     model = nn.Sequential(
         on_meta("share-b1", "SU", parametrization="cayley"),

@@ -11,6 +11,7 @@ from kernel_cases import assert_near, random_layout
 import groupshuffle as gs
 from groupshuffle._kernels import native, native_step
 from groupshuffle._layout import make_layout
+from groupshuffle.optim._muon import BalancedMuon
 
 
 @pytest.fixture
@@ -41,6 +42,7 @@ def random_optimizer(rng, rates):
             (gs.optim.RiemannianAdam, {"eps": 1e-3}),
             (gs.optim.RiemannianAdam, {"betas": (0.3, 0.8), "eps": 0.1}),
             (gs.optim.RiemannianMuon, {"eps": 10.0}),
+            (BalancedMuon, {"eps": 10.0}),
             (gs.optim.RiemannianSGD, {}),
             (gs.optim.RiemannianSGD, {"momentum": 0.9, "dampening": 0.2}),
             (gs.optim.RiemannianSGD, {"momentum": 0.5, "nesterov": True}),
@@ -104,6 +106,7 @@ def test_common_sizes_on_several_threads(native_calls, three_threads, n, block_s
     for make_optimizer in (
         lambda model: gs.optim.RiemannianAdam(model, 3e-3, eps=1e-3),
         lambda model: gs.optim.RiemannianMuon(model, 3e-3, eps=10.0),
+        lambda model: BalancedMuon(model, 3e-3, eps=10.0),
         lambda model: gs.optim.RiemannianSGD(model, 0.05, momentum=0.9),
     ):
         compare(model, make_optimizer, 3e-5, native_calls)
@@ -134,6 +137,33 @@ def test_muon_applies_its_polynomial_to_the_spectrum(native_calls, size, rank, d
         values = 3.4445 * values - 4.775 * values**3 + 2.0315 * values**5
     half, eye = -0.05 * (left * values[:, None]) @ right, torch.eye(size).double()
     assert_near(layer.b1, torch.linalg.solve(eye - half, eye + half), tolerance)
+
+
+@pytest.mark.parametrize("outlier", [1, 1e3])
+def test_balancing_turns_an_outlying_channel_less(backend, outlier):
+    size, count = 10, 20
+    layer = gs.GSOrthogonal(count * size, size, dtype=torch.float64)
+    layer.b2.requires_grad_(False)
+    gradient = torch.randn(count, size, size).double()
+    gradient[3, 5] *= outlier
+    gradient[10:] = 0  # As for experts that got no token.
+    layer.b1.grad = gradient
+    gs.optim.for_finetuning(layer, 1e-3, balance=True).step()
+
+    skew = (1 - 0.81**2) * (gradient - gradient.mT)[:10] / 2
+    sizes = skew.abs().sum(2)
+    gains = (1.6 * sizes.sqrt().mean() ** 2 / sizes).clamp(max=2)
+    gains = torch.minimum(gains[:, :, None], gains[:, None])
+    left, values, right = torch.linalg.svd(skew * gains)
+    values = values / (values.norm(dim=1, keepdim=True) + 1e-8)
+    for _ in range(5):
+        values = 3.4445 * values - 4.775 * values**3 + 2.0315 * values**5
+    half, eye = -5e-4 * gains * ((left * values[:, None]) @ right), torch.eye(size).double()
+    assert_near(layer.b1[:10], torch.linalg.solve(eye - half, eye + half), 1e-12)
+    assert torch.equal(layer.b1[10:], eye.expand(10, -1, -1))
+    turns = (layer.b1.detach() - eye).norm(dim=2)[:10] / 1e-3
+    assert 0.9 < turns.median() < 2
+    assert (turns[3, 5] < 0.05) == (outlier > 1)
 
 
 def test_blocks_too_large_for_the_backend_take_the_torch_path(native_calls):

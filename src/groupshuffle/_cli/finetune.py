@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--model", required=True, metavar="NAME_OR_FOLDER", help="a transformers model")
     add("--train", required=True, metavar="FILE", help="labelled texts, chats or plain text")
-    add("--eval", metavar="FILE", help="default: a tenth of --train, unless that is small")
+    add("--eval", metavar="FILE", help="default: up to a tenth of --train, unless that is small")
     add(
         "--forgetting-text", metavar="FILE", help="report how a language model's loss on it changes"
     )

@@ -47,7 +47,7 @@ class _Step(Structure):
         ("equations", ctypes.POINTER(Equations)),
         *_fields(c_double, "lr identity_decay max_angle longest_step"),
         *_fields(c_double, "beta1 beta2 eps reference_size momentum dampening"),
-        *_fields(c_double, "linear cubic quintic"),
+        *_fields(c_double, "linear cubic quintic typical_gain largest_gain"),
         *_fields(c_int64, "nesterov rounds"),
     )
 

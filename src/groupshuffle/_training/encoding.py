@@ -12,7 +12,7 @@ from groupshuffle._training.chats import tokenise_chats
 from groupshuffle._training.masking import Masking
 from groupshuffle._training.rows import IGNORED, Indices, Rows
 
-FEWEST_TO_HOLD_OUT = 10
+FEWEST_TO_HOLD_OUT, MOST_HELD_OUT = 10, 5000
 
 _BATCHES_PER_POOL = 32
 
@@ -95,7 +95,7 @@ def encode(examples: Examples, tokenizer: Any, max_length: int) -> Dataset:
     return Dataset(inputs, targets, tokenizer.pad_token_id, truncated, origins)
 
 
-def hold_out(dataset: Dataset, path: str, at_most: int = 5000) -> tuple[Dataset, Dataset]:
+def hold_out(dataset: Dataset, path: str, at_most: int = MOST_HELD_OUT) -> tuple[Dataset, Dataset]:
     """Split off a tenth, the same one for every seed and method. A chat's rows stay together."""
     origins = np.arange(len(dataset)) if dataset.origins is None else dataset.origins
     count = int(origins.max()) + 1

@@ -86,7 +86,9 @@ def finetune(
             setup = setup.after_head(validation["loss"])
         rows_per_class = len(setup.train_set) / (setup.classes or 1)
         lr = settings.lr or optim.default_lr(model, rows_per_class=rows_per_class)
-        optimizer = optim.for_finetuning(model, lr, euclidean_lr=settings.euclidean_lr)
+        optimizer = optim.for_finetuning(
+            model, lr, euclidean_lr=settings.euclidean_lr, balance=settings.balance
+        )
         run = setup.train(model, [optimizer], checkpoint)
         _check_training(run)
         forgotten = forgetting.measure(model, setup.score) if forgetting else None

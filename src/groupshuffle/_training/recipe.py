@@ -6,11 +6,13 @@ from dataclasses import dataclass, fields, replace
 from typing import Self
 
 from groupshuffle._readers.labels import Labels
+from groupshuffle._training.encoding import MOST_HELD_OUT
 from groupshuffle._training.loop import Schedule
 
 # Below either of these, every row trains: a tenth would be missed, and could not rank two models.
 ROWS_TO_HOLD_OUT = 2000
 ROWS_PER_CLASS_TO_HOLD_OUT = 50
+ROWS_TO_RANK_EPOCHS = 250
 
 SMALL_FILE_ROWS = 4000
 FEWEST_STEPS_AN_EPOCH = 24
@@ -87,11 +89,22 @@ class Settings:
             return 0.0
         return LARGEST_MARGIN * (1 - head_loss / constant_loss)
 
+    @property
+    def balance(self) -> bool | None:
+        """For `for_finetuning`."""
+        return None if self.defaults >= 4 else False
+
     def holds_out(self, labels: Labels | None, rows: int) -> bool:
-        """Whether a run without an evaluation file sets a tenth of its rows aside."""
+        """Whether a run without an evaluation file sets some of its rows aside."""
         if labels is None or not self.fit_head:
             return True
         return rows >= max(ROWS_TO_HOLD_OUT, ROWS_PER_CLASS_TO_HOLD_OUT * len(labels.classes))
+
+    def most_held_out(self, labels: Labels | None, rows: int) -> int:
+        """A twentieth ranks a few epochs as well as a tenth, and the other rows teach."""
+        if self.defaults < 4 or labels is None or not self.fit_head:
+            return MOST_HELD_OUT
+        return min(max(rows // 20, ROWS_TO_RANK_EPOCHS), MOST_HELD_OUT)
 
     def under(self, defaults: int | None, labels: Labels | None) -> Self:
         """The same flags under an earlier edition of the defaults, if one is given."""

@@ -150,7 +150,8 @@ def _split(whole: Dataset, source: Examples, settings: Settings) -> tuple[Datase
     if few_chats or not settings.holds_out(source.labels, len(whole)):
         _log.info(f"no --eval file, and too few rows to hold any out: all {len(whole):,} train")
         return whole, None
-    train_set, eval_set = hold_out(whole, source.path)
+    at_most = settings.most_held_out(source.labels, len(whole))
+    train_set, eval_set = hold_out(whole, source.path, at_most)
     _log.info(f"no --eval file: {len(eval_set):,} of {len(whole):,} examples are held out")
     return train_set, eval_set
 

@@ -1,11 +1,12 @@
 """The recommended optimiser for adapters, and its rate."""
 
 import math
+from typing import Any
 
 from torch import nn
 
 from groupshuffle.optim._batches import Trainable
-from groupshuffle.optim._muon import RiemannianMuon
+from groupshuffle.optim._muon import BalancedMuon, RiemannianMuon
 
 # A model that generates has all its abilities to lose, and keeps them at this rate.
 SAFE_LR = 1e-3
@@ -16,6 +17,16 @@ ANGLE_OVER_ALL_LAYERS = 0.024
 FEW_ROWS = 500
 EUCLIDEAN_LR = 1e-3
 IDENTITY_DECAY = 1.0
+
+
+def _transformers_in(model: Trainable) -> list[Any]:
+    """Known by a method, as the core does not import transformers."""
+    modules = model.modules() if isinstance(model, nn.Module) else ()
+    return [module for module in modules if hasattr(type(module), "can_generate")]
+
+
+def generates(model: Trainable) -> bool:
+    return any(type(part).can_generate() for part in _transformers_in(model))
 
 
 def default_lr(model: Trainable, *, rows_per_class: float = 0) -> float:
@@ -34,10 +45,8 @@ def default_lr(model: Trainable, *, rows_per_class: float = 0) -> float:
     if not rows_per_class >= 0:
         raise ValueError(f"rows_per_class must be at least 0, got {rows_per_class}")
     boldness = min(max(math.sqrt(rows_per_class / FEW_ROWS), 1), 2)
-    modules = model.modules() if isinstance(model, nn.Module) else ()
-    # By their methods, as the core does not import transformers.
-    parts = [module for module in modules if hasattr(type(module), "can_generate")]
-    if not parts or any(type(part).can_generate() for part in parts):  # type: ignore[attr-defined]
+    parts = _transformers_in(model)
+    if not parts or generates(model):
         return SAFE_LR
     depth = getattr(parts[0].config, "num_hidden_layers", None)
     if not isinstance(depth, int) or depth < 1:
@@ -51,6 +60,7 @@ def for_finetuning(
     *,
     euclidean_lr: float | None = None,
     weight_decay: float = 0.0,
+    balance: bool | None = None,
 ) -> RiemannianMuon:
     """`RiemannianMuon` with `identity_decay=1`, which keeps an adapter near its base model.
 
@@ -59,6 +69,9 @@ def for_finetuning(
         lr: The rate of the blocks, at any block size. The default is `default_lr(model)`.
         euclidean_lr: The rate of scales, heads and all else. The default is 1e-3.
         weight_decay: As in AdamW, for those ordinary parameters.
+        balance: Whether channels with larger gradients than is usual in their layer turn by less
+            than `lr`, and those with smaller ones by up to twice as much. The default is to do so
+            for a transformers model that generates. `state_dict()` does not record it.
 
     Examples:
         >>> import torch, groupshuffle as gs
@@ -66,7 +79,8 @@ def for_finetuning(
         >>> [group["lr"] for group in for_finetuning(model, 4e-3).param_groups]
         [0.004, 0.001]
     """
-    return RiemannianMuon(
+    balance = generates(model) if balance is None else balance
+    return (BalancedMuon if balance else RiemannianMuon)(
         model,
         default_lr(model) if lr is None else lr,
         weight_decay=weight_decay,

@@ -17,7 +17,7 @@ from groupshuffle._layout.permutations import building_constants
 from groupshuffle._manifold.geometry import FactorGeometry, Geometry, PairGeometry
 from groupshuffle._manifold.tangent.equations import normal_equations
 from groupshuffle.optim._batches import Layer
-from groupshuffle.optim._rules import AdamRule, MuonRule, Rule, SGDRule
+from groupshuffle.optim._rules import AdamRule, BalancedRule, MuonRule, Rule, SGDRule
 
 _Tables = tuple[tuple[Side, ...], bool, Equations | None]
 
@@ -84,7 +84,9 @@ def _settings(rule: Rule, dtype: torch.dtype) -> dict[str, float] | None:
     if type(rule) is AdamRule:
         adam = {"beta1": rule.beta1, "beta2": rule.beta2, "eps": rule.eps}
         return common | adam | {"reference_size": rule.REFERENCE_BLOCK_SIZE}
-    if type(rule) is MuonRule:
+    if type(rule) is BalancedRule:
+        common |= {"typical_gain": rule.TYPICAL_GAIN, "largest_gain": rule.LARGEST_GAIN}
+    if type(rule) is MuonRule or type(rule) is BalancedRule:
         quintic = dict(zip(("linear", "cubic", "quintic"), rule.QUINTIC, strict=True))
         return common | quintic | {"beta1": rule.beta1, "eps": rule.eps, "rounds": rule.ROUNDS}
     if type(rule) is SGDRule:

@@ -2,7 +2,7 @@
 
 from groupshuffle.optim._adam import AdamWForTheRest
 from groupshuffle.optim._base import Group, rate
-from groupshuffle.optim._rules import MuonRule
+from groupshuffle.optim._rules import BalancedRule, MuonRule
 
 
 class RiemannianMuon(AdamWForTheRest):
@@ -43,3 +43,12 @@ class RiemannianMuon(AdamWForTheRest):
     def _rule(self, group: Group) -> MuonRule:
         common = (rate(group), group["identity_decay"], group["max_angle"])
         return MuonRule(*common, float(group["betas"][0]), group["eps"])
+
+
+class BalancedMuon(RiemannianMuon):
+    """What `for_finetuning` builds with `balance`. Its state is that of `RiemannianMuon`."""
+
+    def _rule(self, group: Group) -> MuonRule:
+        plain = vars(super()._rule(group))
+        # Half the memory: the first steps overshoot less, and a Trainer's betas still count.
+        return BalancedRule(**plain | {"beta1": plain["beta1"] ** 2})

@@ -197,6 +197,26 @@ class MuonRule(Rule):
         return x.view(blocks.shape)
 
 
+class BalancedRule(MuonRule):
+    """Muon that turns a channel the less, the more the loss depends on it.
+
+    A language model has channels whose activations or gradients are dozens of times the usual size.
+    One angle for all is either too much for those, or too little for the rest.
+    """
+
+    TYPICAL_GAIN: ClassVar[float] = 1.6
+    LARGEST_GAIN: ClassVar[float] = 2.0
+
+    def _sign(self, blocks: Tensor) -> Tensor:
+        sizes = blocks.abs().sum(-1, keepdim=True)
+        # The roots keep outliers from setting the level, and idle channels have no say in it.
+        active = (sizes > 0).sum((1, 2), keepdim=True).clamp(min=1)
+        level = (sizes.sqrt().sum((1, 2), keepdim=True) / active).square() * self.TYPICAL_GAIN
+        gains = torch.where(sizes * self.LARGEST_GAIN > level, level / sizes, self.LARGEST_GAIN)
+        gains = torch.minimum(gains, gains.mT)
+        return super()._sign(blocks * gains) * gains
+
+
 class _PolarRule(MuonRule):
     """Muon for generators that need not be skew."""
 
@@ -206,5 +226,5 @@ class _PolarRule(MuonRule):
 
 def suited(rule: Rule, geometry: Geometry) -> Rule:
     """The form of `rule` for this geometry."""
-    is_general = type(rule) is MuonRule and geometry.group == "GL"
+    is_general = isinstance(rule, MuonRule) and geometry.group == "GL"
     return _PolarRule(**vars(rule)) if is_general else rule

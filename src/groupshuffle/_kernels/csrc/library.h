@@ -20,7 +20,7 @@ int with_dtype(int64_t dtype, Call call) {
 }  // namespace
 
 // Raised with every change to a structure or a plan, so that a stale build is never called.
-GS_EXPORT int gs_interface_version() { return 3; }
+GS_EXPORT int gs_interface_version() { return 4; }
 
 GS_EXPORT int gs_slot_bytes() { return kSlotBytes; }
 

@@ -2,6 +2,7 @@
 // takes each block through moments, retraction and repair while that block is in cache.
 #pragma once
 
+#include "balance.h"
 #include "overlap.h"
 #include "sign.h"
 #include "threads.h"
@@ -32,6 +33,7 @@ struct Step {
   double beta1, beta2, eps, reference_size;  // Adam, if `square` is given
   double momentum, dampening;
   double linear, cubic, quintic;  // Muon, if it has `rounds`; it shares beta1 and eps
+  double typical_gain, largest_gain;  // BalancedRule, unless these are 0
   int64_t nesterov, rounds;
 };
 
@@ -66,13 +68,19 @@ class Stepper {
           __builtin_sqrt(s.reference_size / s.sides[f].size) / (1 - __builtin_pow(s.beta1, step));
       unbias[f] = 1 / (1 - __builtin_pow(s.beta2, step));
     }
+    if (balances) {  // Then no block can move before the directions of all are known.
+      for_each_block([&](int f, int64_t block, T* spare) {
+        find_direction(layer[f], f, block, spare);
+        measure_channels(matrix(f), vector(f, block), channels(f, block));
+      });
+      for (int f = 0; f < s.factors; ++f)
+        find_gains<T>(channels(f, 0), channel_count(f), s.typical_gain, s.largest_gain);
+    }
     for_each_group([&](int f, int64_t first, int64_t end, T* spare, T* for_sign) {
-      for (int64_t block = first; block < end; ++block) find_direction(layer[f], f, block, spare);
+      for (int64_t block = first; block < end && !balances; ++block)
+        find_direction(layer[f], f, block, spare);
       if (s.lr == 0) return;
-      if (s.rounds) {
-        const Quintic<T> polynomial = {T(s.linear), T(s.cubic), T(s.quintic), s.rounds};
-        Sign<T, Size>(matrix(f), polynomial, for_sign).take(vector(f, first), end - first, s.eps);
-      }
+      if (s.rounds) take_sign(f, first, end, for_sign);
       for (int64_t block = first; block < end; ++block) move(layer[f], f, block, spare);
     });
     if (!transports) return true;
@@ -92,6 +100,7 @@ class Stepper {
   const Step& s;
   const int64_t parts;
   const bool transports = s.tensors->mean && !s.tensors->square && !s.rounds && s.lr != 0;
+  const bool balances = s.largest_gain != 0;
   const int64_t counts[2] = {matrix(0).count(), s.factors == 2 ? matrix(1).count() : 0};
   const int64_t layer_count = unique(0) * counts[0] + unique(1) * counts[1];
   const int64_t group = s.rounds ? L : 1;  // blocks that go through the step together
@@ -105,8 +114,10 @@ class Stepper {
   Matrix matrix(int f) const { return {s.sides[f].size}; }
   int64_t unique(int f) const { return f < s.factors ? s.sides[f].unique : 0; }
   int64_t memory_count() const {
-    return parts * spare_count + (transports ? 3 : 1) * layer_count + unique(0) + unique(1);
+    return parts * spare_count + (transports ? 3 : 1) * layer_count + channel_count(0) +
+           channel_count(1) + unique(0) + unique(1);
   }
+  int64_t channel_count(int f) const { return balances ? unique(f) * matrix(f).stride() : 0; }
   // The tangent vector in the making: first the gradient, later the transported momentum.
   T* vector(int f, int64_t block) const {
     return memory.data + parts * spare_count + f * unique(0) * counts[0] + block * counts[f];
@@ -114,6 +125,10 @@ class Stepper {
   // For transport, with rotation R and momentum M: R^T and M R^T on the left, R and M^T R else.
   T* turn(int f, int64_t block) const { return vector(f, block) + layer_count; }
   T* moved(int f, int64_t block) const { return vector(f, block) + 2 * layer_count; }
+  // For balancing, which never transports: each channel's size, and later its gain.
+  T* channels(int f, int64_t block) const {
+    return turn(0, 0) + f * channel_count(0) + block * matrix(f).stride();
+  }
   T* norms() const { return memory.data + memory_count() - unique(0) - unique(1); }
 
   T* own(const void* tensor, int f, int64_t block) const {
@@ -217,6 +232,17 @@ class Stepper {
         store(gradient + i, s.nesterov ? g + momentum * updated : updated);
       }
     }
+  }
+
+  void take_sign(int f, int64_t first, int64_t end, T* for_sign) const {
+    auto balance = [&] {
+      for (int64_t block = first; block < end && balances; ++block)
+        apply_gains(matrix(f), vector(f, block), channels(f, block));
+    };
+    const Quintic<T> polynomial = {T(s.linear), T(s.cubic), T(s.quintic), s.rounds};
+    balance();
+    Sign<T, Size>(matrix(f), polynomial, for_sign).take(vector(f, first), end - first, s.eps);
+    balance();
   }
 
   // Turns the direction into the generator of the step, and returns its Frobenius norm.

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import groupshuffle as gs
 from groupshuffle._modules.casts import undo_casts
 from groupshuffle._modules.constrained import FLATTENED, find_constraints
-from groupshuffle.optim._finetuning import EUCLIDEAN_LR, SAFE_LR
+from groupshuffle.optim._finetuning import EUCLIDEAN_LR, SAFE_LR, generates
 from groupshuffle.peft._libraries import private
 
 if TYPE_CHECKING:
@@ -139,7 +139,7 @@ def _create_optimizer(
             )
         if not known:
             _warn_unfollowed(f"the optimiser {type(built).__name__}")
-        built = _take_over(built, trainer.args, euclidean_lr)
+        built = _take_over(built, trainer, euclidean_lr)
     trainer.optimizer = built
     return built
 
@@ -152,9 +152,9 @@ def _warn_unfollowed(setting: str) -> None:
     )
 
 
-def _take_over(built: Any, args: Any, euclidean_lr: float | None) -> torch.optim.Optimizer:
+def _take_over(built: Any, trainer: Any, euclidean_lr: float | None) -> torch.optim.Optimizer:
     """A Riemannian optimiser with the groups and settings of `built`."""
-    is_sgd = type(built) is torch.optim.SGD
+    args, is_sgd = trainer.args, type(built) is torch.optim.SGD
     settings: tuple[str, ...] = _SGD_SETTINGS if is_sgd else ("weight_decay",)
     if isinstance(built, (torch.optim.Adam, torch.optim.AdamW)):
         settings = _ADAM_SETTINGS
@@ -172,7 +172,8 @@ def _take_over(built: Any, args: Any, euclidean_lr: float | None) -> torch.optim
         rate = args.learning_rate if euclidean_lr is None else euclidean_lr
         return gs.optim.RiemannianSGD(groups, args.learning_rate, euclidean_lr=rate)
     rate = _euclidean_rate(args.learning_rate, euclidean_lr)
-    return gs.optim.for_finetuning(groups, args.learning_rate, euclidean_lr=rate)
+    balance = generates(trainer.model)
+    return gs.optim.for_finetuning(groups, args.learning_rate, euclidean_lr=rate, balance=balance)
 
 
 def _clip_grad_norm(trainer: Trainer, model: nn.Module) -> Tensor:
