@@ -83,7 +83,7 @@ def test_gradients_match_finite_differences(kind):
     assert torch.autograd.gradcheck(run, values, fast_mode=True)
 
 
-@pytest.mark.parametrize("watcher", ["base", "adapter", "rotation", "mode"])
+@pytest.mark.parametrize("watcher", ["base", "adapter", "rotation", "mode", "all modules"])
 @torch.no_grad()
 def test_whoever_sees_the_frozen_output_may_keep_it(watcher):
     base, x = nn.Sequential(nn.Linear(8, 12, bias=False)).double(), torch.randn(3, 8).double()
@@ -94,16 +94,23 @@ def test_whoever_sees_the_frozen_output_may_keep_it(watcher):
     class Keeping(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
             result = function(*args, **(kwargs or {}))
-            if function is nn.functional.linear and watcher == "mode":
+            if function is nn.functional.linear:
                 kept.append(result)
             return result
 
+    watch = contextlib.nullcontext()
     if watcher == "base":
         layer.base_layer.register_forward_hook(lambda _, __, y: kept.append(y))
-    elif watcher != "mode":
+    elif watcher == "all modules":
+        watch = nn.modules.module.register_module_forward_pre_hook(
+            lambda module, inputs: kept.append(inputs[0]) if module is adapter else None
+        )
+    elif watcher == "mode":
+        watch = Keeping()
+    else:
         module = adapter if watcher == "adapter" else adapter.output[0]
         module.register_forward_pre_hook(lambda _, inputs: kept.append(inputs[0]))
-    with Keeping() if watcher == "mode" else contextlib.nullcontext():
+    with watch:
         close(model(x), reference(model, base)(x), 1e-12)
     close(kept[0], base(x), 1e-12)
 

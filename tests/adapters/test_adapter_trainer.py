@@ -37,15 +37,18 @@ def loss(model):
     return model(TOKENS, labels=TOKENS).loss
 
 
-def test_trainer_equals_a_loop_with_the_same_schedule_clipping_and_decay(tmp_path):
+@pytest.mark.parametrize("balance", [None, False])
+def test_trainer_equals_a_loop_with_the_same_schedule_clipping_and_decay(balance, tmp_path):
     model, twin = small(), small()
     settings = {"max_grad_norm": 0.5, "weight_decay": 0.3, "adam_beta1": 0.8, "adam_epsilon": 1e-4}
     trainer = trainer_for(
         model, tmp_path, warmup_steps=1, per_device_train_batch_size=4, **settings
     )
-    prepare_trainer(trainer, euclidean_lr=3e-3).train()
+    prepare_trainer(trainer, euclidean_lr=3e-3, balance=balance).train()
 
-    optimizer = gs.optim.for_finetuning(twin, 1e-2, euclidean_lr=3e-3, weight_decay=0.3)
+    optimizer = gs.optim.for_finetuning(
+        twin, 1e-2, euclidean_lr=3e-3, weight_decay=0.3, balance=balance
+    )
     for group in optimizer.param_groups:
         group.update(betas=(0.8, 0.999), eps=1e-4)
     schedule = transformers.get_linear_schedule_with_warmup(optimizer, 1, 4)

@@ -13,12 +13,15 @@ from sklearn.linear_model import LogisticRegressionCV
 from tiny_models import dataset_of, fail, metrics, read_csv, succeed, weights, write_csv
 
 from groupshuffle._cli.main import build_parser
+from groupshuffle._readers.examples import ExampleReader
 from groupshuffle._readers.labels import Labels
 from groupshuffle._training.evaluation import margin_loss
 from groupshuffle._training.hints import with_hints
 from groupshuffle._training.masking import Masking
 from groupshuffle._training.outcome import deciding_metric
+from groupshuffle._training.processes import Process
 from groupshuffle._training.recipe import Settings
+from groupshuffle._training.setup import Setup
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 WRECKING = "--pooling", "mean", "--lr", 2, "--euclidean-lr", 2, "--epochs", 2
@@ -138,23 +141,40 @@ def test_a_fitted_head_holds_out_less_than_a_tenth_of_a_larger_file(rows, held):
     assert settings.most_held_out(None, rows) == 5000
 
 
-def test_the_margin_is_as_wide_as_the_head_is_good():
-    flags = build_parser().parse_args(["finetune", "--model=m", "--train=t", "--out=o"])
-    settings = Settings.from_flags(flags)
-    assert [settings.margin(loss, 2.0) for loss in (0, 0.5, 2, 3)] == [4, 3, 0, 0]
-    assert settings.margin(0, 0) == settings.under(3, None).margin(0.5, 2.0) == 0
+@pytest.mark.parametrize(
+    ("flags", "edition", "loss_share", "margin", "masked"),
+    [
+        ([], 4, 0.25, 3, True),
+        ([], 4, 0.99, 0.04, False),
+        ([], 4, 1.5, 0, False),
+        (["--margin=1", "--masking=.2"], 4, 1.5, 1, True),
+        (["--margin=0"], 4, 0.25, 0, True),
+        (["--epochs=2"], 4, 0.25, 0, False),
+        ([], 3, 0.99, 0, True),
+    ],
+)
+def test_margin_and_masking_follow_the_skill_of_the_head(
+    minilm_dir, tmp_path, flags, edition, loss_share, margin, masked
+):
+    rows = [("text", "label"), *[(f"a {word} film", word) for word in ("good", "bad")] * 4]
+    examples = ExampleReader().read(str(write_csv(tmp_path / "few.csv", rows)))
+    command = ["finetune", f"--model={minilm_dir}", "--train=t", "--out=o", *flags]
+    settings = Settings.from_flags(build_parser().parse_args(command)).under(edition, None)
+    setup = Setup.of(settings, examples, None, Process(torch.device("cpu")))
+    dataset = setup.after_head(loss_share * np.log(2)).train_set
+    assert dataset.margin == pytest.approx(margin)
+    assert (dataset.masking is not None) == masked
+
+
+def test_a_margin_changes_the_steps_and_stays_out_of_the_loss(bert, tmp_path):
     loss = margin_loss(torch.tensor([[2.0, 0.0], [2.0, 0.0]]), torch.tensor([0, 1]), 3)
     assert loss.item() == pytest.approx(np.log1p(np.exp([1, 5])).sum())
-
-
-def test_a_margin_changes_the_steps_and_stays_out_of_the_loss(bert, tmp_path, monkeypatch):
     rows = [("text", "label"), *[(f"a {word} film", word) for word in ("good", "bad")] * 8]
-    data = write_csv(tmp_path / "few.csv", rows)
-    flags = "--model", bert, "--train", data, "--no-dropout"
+    flags = "--model", bert, "--train", write_csv(tmp_path / "few.csv", rows), "--no-dropout"
     losses = []
-    for margin in (0.0, 30.0):
-        monkeypatch.setattr("groupshuffle._training.recipe.LARGEST_MARGIN", margin)
-        succeed("finetune", *flags, "--out", tmp_path / str(margin))
+    for margin in (0, 30):
+        succeed("finetune", *flags, "--margin", margin, "--out", tmp_path / str(margin))
+        assert metrics(tmp_path / str(margin))["margin"] == margin
         losses.append(metrics(tmp_path / str(margin))["history"]["train_loss"])
     plain, with_margin = losses
     assert with_margin[0] == plain[0]
@@ -164,6 +184,7 @@ def test_a_margin_changes_the_steps_and_stays_out_of_the_loss(bert, tmp_path, mo
 def test_a_language_model_is_never_masked(llama, files, tmp_path):
     data = "--model", llama, "--train", files / "prose.txt", "--max-length", 16, "--epochs", 1
     assert "not for a language model" in fail("finetune", *data, "--out", tmp_path, "--masking=.1")
+    assert "one class each" in fail("finetune", *data, "--out", tmp_path, "--margin=1")
 
 
 def test_three_factors_train_and_predict(finetune, files, tmp_path):

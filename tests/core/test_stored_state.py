@@ -12,19 +12,27 @@ import groupshuffle as gs
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "core_v1"
 
 
-def build(name):
+def build(name, **options):
     model = torch.nn.Sequential(
         gs.GSOrthogonal(8, 4, share="b1"),
         gs.GSOrthogonal(8, (2, 4), parametrization="cayley"),
         torch.nn.Linear(8, 2),
     )
-    return model, getattr(gs.optim, name)(model, lr=1.0, euclidean_lr=1.0)
+    return model, getattr(gs.optim, name)(model, lr=1.0, euclidean_lr=1.0, **options)
 
 
-@pytest.mark.parametrize("name", ["RiemannianSGD", "RiemannianAdam", "RiemannianMuon"])
-def test_version_1(name):
-    stored = torch.load(FIXTURES / f"{name}.pt", weights_only=True)
-    model, optimizer = build(name)
+@pytest.mark.parametrize(
+    ("file", "name", "options"),
+    [
+        *((name, name, {}) for name in ("RiemannianSGD", "RiemannianAdam", "RiemannianMuon")),
+        # The stored kind of step goes on, whichever the optimiser was built with.
+        ("RiemannianMuon", "for_finetuning", {"balance": True}),
+        ("balanced", "RiemannianMuon", {}),
+    ],
+)
+def test_version_1(file, name, options):
+    stored = torch.load(FIXTURES / f"{file}.pt", weights_only=True)
+    model, optimizer = build(name, **options)
     model.load_state_dict(stored["model"])
     optimizer.load_state_dict(stored["optimizer"])
     output = model(stored["input"])

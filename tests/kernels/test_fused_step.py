@@ -11,7 +11,6 @@ from kernel_cases import assert_near, random_layout
 import groupshuffle as gs
 from groupshuffle._kernels import native, native_step
 from groupshuffle._layout import make_layout
-from groupshuffle.optim._muon import BalancedMuon
 
 
 @pytest.fixture
@@ -31,6 +30,11 @@ def random_model(layout, count, dtype):
     return model
 
 
+def balanced_muon(model, lr, **settings):
+    group = {"params": model.parameters(), **settings}
+    return gs.optim.for_finetuning([group], lr, balance=True)
+
+
 def random_optimizer(rng, rates):
     settings = {
         "lr": rng.choice(rates),
@@ -42,7 +46,7 @@ def random_optimizer(rng, rates):
             (gs.optim.RiemannianAdam, {"eps": 1e-3}),
             (gs.optim.RiemannianAdam, {"betas": (0.3, 0.8), "eps": 0.1}),
             (gs.optim.RiemannianMuon, {"eps": 10.0}),
-            (BalancedMuon, {"eps": 10.0}),
+            (balanced_muon, {"eps": 10.0}),
             (gs.optim.RiemannianSGD, {}),
             (gs.optim.RiemannianSGD, {"momentum": 0.9, "dampening": 0.2}),
             (gs.optim.RiemannianSGD, {"momentum": 0.5, "nesterov": True}),
@@ -106,7 +110,7 @@ def test_common_sizes_on_several_threads(native_calls, three_threads, n, block_s
     for make_optimizer in (
         lambda model: gs.optim.RiemannianAdam(model, 3e-3, eps=1e-3),
         lambda model: gs.optim.RiemannianMuon(model, 3e-3, eps=10.0),
-        lambda model: BalancedMuon(model, 3e-3, eps=10.0),
+        lambda model: balanced_muon(model, 3e-3, eps=10.0),
         lambda model: gs.optim.RiemannianSGD(model, 0.05, momentum=0.9),
     ):
         compare(model, make_optimizer, 3e-5, native_calls)
@@ -117,10 +121,12 @@ def test_common_sizes_on_several_threads(native_calls, three_threads, n, block_s
 
 
 @pytest.mark.parametrize("size", [2, 3, 8, 10, 16, 20, 21, 32, 41])
-@pytest.mark.parametrize("rank", [0, 1, 3, 50])
+# Blocks share a vector, which these counts leave part empty: too empty to use, in the last case.
+@pytest.mark.parametrize(("rank", "count"), [(0, 23), (1, 23), (3, 23), (50, 23), (3, 17)])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 3e-5)])
-def test_muon_applies_its_polynomial_to_the_spectrum(native_calls, size, rank, dtype, tolerance):
-    count = 19  # Blocks share a vector, and these fill no whole number of vectors.
+def test_muon_applies_its_polynomial_to_the_spectrum(
+    native_calls, size, rank, count, dtype, tolerance
+):
     layer = gs.GSOrthogonal(count * size, size, dtype=dtype)
     layer.b2.requires_grad_(False)
     gradient = torch.randn(count, size, rank).double() @ torch.randn(count, rank, size).double()

@@ -47,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-grad-norm", type=rate, metavar="NORM", help="clip gradients (default: no)")
     add("--dropout", action=argparse.BooleanOptionalAction, help="default: by the data")
     add("--masking", type=_share, metavar="SHARE", help="of tokens (default: 0 or 0.15)")
+    add("--margin", type=_margin, metavar="LOGITS", help="of the right class (default: 0 to 4)")
     add("--checkpoint-seconds", type=rate, default=60.0, metavar="S", help="default: 60")
 
     add = parser.add_argument_group("saving memory").add_argument
@@ -97,6 +98,12 @@ def _share(text: str) -> float:
         if 0 <= float(text) < 1:
             return float(text)
     raise argparse.ArgumentTypeError(f"must be a number from 0 to below 1, got {text!r}")
+
+
+def _margin(text: str) -> float:
+    if options.finite_float(text) < 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is below zero")
+    return float(text)
 
 
 def _check_folder(out: Path, overwrite: bool) -> None:

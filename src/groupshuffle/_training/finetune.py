@@ -86,9 +86,7 @@ def finetune(
             setup = setup.after_head(validation["loss"])
         rows_per_class = len(setup.train_set) / (setup.classes or 1)
         lr = settings.lr or optim.default_lr(model, rows_per_class=rows_per_class)
-        optimizer = optim.for_finetuning(
-            model, lr, euclidean_lr=settings.euclidean_lr, balance=settings.balance
-        )
+        optimizer = optim.for_finetuning(model, lr, euclidean_lr=settings.euclidean_lr)
         run = setup.train(model, [optimizer], checkpoint)
         _check_training(run)
         forgotten = forgetting.measure(model, setup.score) if forgetting else None
@@ -155,6 +153,7 @@ def _metrics(
         "eval_examples": len(setup.eval_set or ()),
         "truncated": setup.truncated,
         "masked_share": setup.train_set.masking.share if setup.train_set.masking else 0,
+        "margin": setup.train_set.margin,
         "trainable_parameters": models.count_trainable(run.model),
         "train_seconds": history.wall_seconds,
         "settings": _recorded(setup.settings, setup.schedule),

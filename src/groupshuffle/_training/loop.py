@@ -206,9 +206,8 @@ class Training:
         logits = compute_logits(self.model, seen, rows, device)
         targets = seen.target_batch(rows, device)
         if hints is not None and step < min(MOST_HINTED_STEPS, MOST_HINTED_FRACTION * self.steps):
-            loss = -(hints[rows].to(device) * logits.log_softmax(1)).sum()
-        else:
-            loss = summed_loss(logits, targets)
+            return (-(hints[rows].to(device) * logits.log_softmax(1)).sum(),) * 2
+        loss = summed_loss(logits, targets)
         return margin_loss(logits, targets, seen.margin) if seen.margin else loss, loss
 
     def _save(self) -> None:

@@ -19,7 +19,11 @@ FEWEST_STEPS_AN_EPOCH = 24
 WANTED_STEPS = 240
 FEWEST_EPOCHS, MOST_EPOCHS = 2, 6
 MASKED_SHARE = 0.15
-LARGEST_MARGIN = 4.0
+# A head's skill is the share of a constant answer's loss that it removes in cross-validation.
+# The few rows that a skilled head gets wrong would make the whole gradient, but for a margin. With
+# no skill, a margin only makes the model sure of the commonest class, and masking hides the task.
+MARGIN_PER_SKILL = 4.0
+LEAST_SKILL_TO_MASK = 0.05
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Settings:
     load_in_4bit: bool = False
     num_factors: int = 2
     masking: float | None = None
+    margin: float | None = None
     defaults: int = 4  # their edition: a checkpoint goes on under the one that it began with
 
     @classmethod
@@ -78,21 +83,6 @@ class Settings:
         one_class = labels is not None and bool(labels.classes) and not labels.multiple
         repeats = epochs > FEWEST_EPOCHS
         return self.defaults >= 3 and self.fit_head and one_class and texts == 1 and repeats
-
-    def margin(self, head_loss: float, constant_loss: float) -> float:
-        """For a run that `needs_noise`: the lead in logits to ask of the right class.
-
-        The few rows that a good head gets wrong would otherwise make the whole gradient. Where the
-        head explains nothing, a margin would only make the model sure of the commonest class.
-        """
-        if self.defaults < 4 or head_loss >= constant_loss:
-            return 0.0
-        return LARGEST_MARGIN * (1 - head_loss / constant_loss)
-
-    @property
-    def balance(self) -> bool | None:
-        """For `for_finetuning`."""
-        return None if self.defaults >= 4 else False
 
     def holds_out(self, labels: Labels | None, rows: int) -> bool:
         """Whether a run without an evaluation file sets some of its rows aside."""

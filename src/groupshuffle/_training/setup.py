@@ -18,7 +18,12 @@ from groupshuffle._training.loop import Schedule, Training
 from groupshuffle._training.masking import Masking
 from groupshuffle._training.outcome import deciding_metric, merit_by
 from groupshuffle._training.processes import Process
-from groupshuffle._training.recipe import MASKED_SHARE, Settings
+from groupshuffle._training.recipe import (
+    LEAST_SKILL_TO_MASK,
+    MARGIN_PER_SKILL,
+    MASKED_SHARE,
+    Settings,
+)
 from groupshuffle._training.task import Task
 
 _log = logging.getLogger(__name__)
@@ -63,7 +68,10 @@ class Setup:
         else:
             train_set, eval_set = _split(train_set, training, settings)
         schedule = settings.schedule(task.labels, len(train_set), task.text_count)
-        train_set = replace(train_set, masking=_masking(settings, schedule, task, tokenizer))
+        if settings.margin and task.kind != "classification":
+            raise ValueError("--margin is for rows with one class each; leave it out")
+        masking = _masking(settings, schedule, task, tokenizer)
+        train_set = replace(train_set, masking=masking, margin=settings.margin or 0.0)
         rows = min(micro_batch_size or schedule.batch_size, schedule.batch_size)
         return cls(
             settings, task, tokenizer, train_set, eval_set, truncated, schedule, process, rows
@@ -96,12 +104,18 @@ class Setup:
         return base, options
 
     def after_head(self, loss: float) -> Self:
-        """Add a margin or hints, by the cross-validated `loss` of the fitted head."""
-        task, rows = self.task, self.train_set
-        if self.settings.needs_noise(task.labels, self.schedule.epochs, task.text_count):
-            rows = replace(rows, margin=self.settings.margin(loss, constant_loss(rows.targets)))
-        elif task.kind == "classification" and task.text_count == 2:
+        """Settle hints, margin and masking by the cross-validated `loss` of the fitted head."""
+        task, settings, rows = self.task, self.settings, self.train_set
+        noisy = settings.needs_noise(task.labels, self.schedule.epochs, task.text_count)
+        if task.kind == "classification" and task.text_count == 2:
             rows = with_hints(rows, self.classes, loss)
+        elif noisy and settings.defaults >= 4:
+            constant = constant_loss(rows.targets)
+            skill = 1 - loss / constant if loss < constant else 0.0
+            if settings.margin is None:
+                rows = replace(rows, margin=MARGIN_PER_SKILL * skill)
+            if settings.masking is None and skill < LEAST_SKILL_TO_MASK:
+                rows = replace(rows, masking=None)
         return replace(self, train_set=rows)
 
     def score(self, model: Any, dataset: Dataset | None) -> dict[str, float]:

@@ -101,6 +101,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     keeps_blocks_orthogonal = True
     _METHOD: str
+    _OTHER_METHODS: tuple[str, ...] = ()  # that a group, stored or not, may name instead
 
     def __init__(
         self, model: Trainable, defaults: Group, euclidean_lr: float | None, capturable: bool
@@ -172,7 +173,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         for group in state_dict["param_groups"]:
             if group.get("format_version", 0) > FORMAT_VERSION:
                 raise ValueError("this state was saved by a newer groupshuffle; upgrade to load it")
-            if group.get("method") != self._METHOD:
+            if group.get("method") not in (self._METHOD, *self._OTHER_METHODS):
                 raise ValueError(
                     f"this state was not saved by {type(self).__name__}; load it into the kind of "
                     "optimiser that saved it"

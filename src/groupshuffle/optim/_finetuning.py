@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from groupshuffle.optim._batches import Trainable
-from groupshuffle.optim._muon import BalancedMuon, RiemannianMuon
+from groupshuffle.optim._muon import BALANCED, RiemannianMuon
 
 # A model that generates has all its abilities to lose, and keeps them at this rate.
 SAFE_LR = 1e-3
@@ -71,7 +71,7 @@ def for_finetuning(
         weight_decay: As in AdamW, for those ordinary parameters.
         balance: Whether channels with larger gradients than is usual in their layer turn by less
             than `lr`, and those with smaller ones by up to twice as much. The default is to do so
-            for a transformers model that generates. `state_dict()` does not record it.
+            for a transformers model that generates. A loaded state brings its own choice.
 
     Examples:
         >>> import torch, groupshuffle as gs
@@ -79,11 +79,14 @@ def for_finetuning(
         >>> [group["lr"] for group in for_finetuning(model, 4e-3).param_groups]
         [0.004, 0.001]
     """
-    balance = generates(model) if balance is None else balance
-    return (BalancedMuon if balance else RiemannianMuon)(
+    optimizer = RiemannianMuon(
         model,
         default_lr(model) if lr is None else lr,
         weight_decay=weight_decay,
         euclidean_lr=EUCLIDEAN_LR if euclidean_lr is None else euclidean_lr,
         identity_decay=IDENTITY_DECAY,
     )
+    if generates(model) if balance is None else balance:
+        for group in (optimizer.defaults, *optimizer.param_groups):
+            group["method"] = BALANCED
+    return optimizer

@@ -88,7 +88,7 @@ def _settings(rule: Rule, dtype: torch.dtype) -> dict[str, float] | None:
         common |= {"typical_gain": rule.TYPICAL_GAIN, "largest_gain": rule.LARGEST_GAIN}
     if type(rule) is MuonRule or type(rule) is BalancedRule:
         quintic = dict(zip(("linear", "cubic", "quintic"), rule.QUINTIC, strict=True))
-        return common | quintic | {"beta1": rule.beta1, "eps": rule.eps, "rounds": rule.ROUNDS}
+        return common | quintic | {"beta1": rule.kept, "eps": rule.eps, "rounds": rule.ROUNDS}
     if type(rule) is SGDRule:
         sgd = {"momentum": rule.momentum, "dampening": rule.dampening}
         return common | sgd | {"nesterov": bool(rule.nesterov)}

@@ -4,6 +4,8 @@ from groupshuffle.optim._adam import AdamWForTheRest
 from groupshuffle.optim._base import Group, rate
 from groupshuffle.optim._rules import BalancedRule, MuonRule
 
+BALANCED = "balanced-muon"
+
 
 class RiemannianMuon(AdamWForTheRest):
     """Orthogonalised momentum for GS blocks, and `torch.optim.AdamW` for all else.
@@ -38,17 +40,10 @@ class RiemannianMuon(AdamWForTheRest):
         True
     """
 
-    _METHOD = "muon"
+    # A key of its own would make distributed checkpoints that lack it refuse to load.
+    _METHOD, _OTHER_METHODS = "muon", (BALANCED,)
 
     def _rule(self, group: Group) -> MuonRule:
         common = (rate(group), group["identity_decay"], group["max_angle"])
-        return MuonRule(*common, float(group["betas"][0]), group["eps"])
-
-
-class BalancedMuon(RiemannianMuon):
-    """What `for_finetuning` builds with `balance`. Its state is that of `RiemannianMuon`."""
-
-    def _rule(self, group: Group) -> MuonRule:
-        plain = vars(super()._rule(group))
-        # Half the memory: the first steps overshoot less, and a Trainer's betas still count.
-        return BalancedRule(**plain | {"beta1": plain["beta1"] ** 2})
+        rule = BalancedRule if group["method"] == BALANCED else MuonRule
+        return rule(*common, float(group["betas"][0]), group["eps"])

@@ -175,14 +175,19 @@ class MuonRule(Rule):
     ROUNDS: ClassVar[int] = 5
 
     @property
+    def kept(self) -> float:
+        """The share of the momentum that outlasts a step."""
+        return self.beta1
+
+    @property
     def moment_names(self) -> tuple[str, ...]:
         return ("exp_avg",)
 
     def direction(
         self, gradient: Blocks, moments: Moments, steps: Blocks
     ) -> tuple[Blocks, Moments]:
-        means = tuple(m.lerp(g, 1 - self.beta1) for m, g in zip(moments[0], gradient, strict=True))
-        ahead = (g.lerp(m, self.beta1) for m, g in zip(means, gradient, strict=True))
+        means = tuple(m.lerp(g, 1 - self.kept) for m, g in zip(moments[0], gradient, strict=True))
+        ahead = (g.lerp(m, self.kept) for m, g in zip(means, gradient, strict=True))
         return tuple(map(self._sign, ahead)), (means,)
 
     def _sign(self, blocks: Tensor) -> Tensor:
@@ -206,6 +211,10 @@ class BalancedRule(MuonRule):
 
     TYPICAL_GAIN: ClassVar[float] = 1.6
     LARGEST_GAIN: ClassVar[float] = 2.0
+
+    @property
+    def kept(self) -> float:
+        return self.beta1**2  # The first steps overshoot less, and a Trainer's betas still count.
 
     def _sign(self, blocks: Tensor) -> Tensor:
         sizes = blocks.abs().sum(-1, keepdim=True)

@@ -5,7 +5,8 @@
 // arithmetic, and then the reflections take it back.
 //
 // Each vector lane holds another block. The code is then that for scalars, which can keep to a
-// triangle, and no reflection waits for a sum across the lanes.
+// triangle, and no reflection waits for a sum across the lanes. Too few blocks to repay a vector
+// get the polynomial one by one, at full size.
 #pragma once
 
 #include "square.h"
@@ -16,6 +17,24 @@ template <class T>
 struct Quintic {
   T linear, cubic, quintic;
   int64_t rounds;
+
+  // The sign of one block, in place and with four spare matrices.
+  template <int Size>
+  void take(const Square<T, Size>& m, T* block, T eps, T* x) const {
+    T *next = x + m.count(), *gram = next + m.count(), *factor = gram + m.count();
+    const T shrink = 1 / (root(m.squared_norm(block)) + eps);
+    m.for_each([&](int64_t at) GS_LAMBDA { store(x + at, load(block + at) * shrink); });
+    for (int64_t round = 0; round < rounds; ++round) {
+      m.times(gram, nullptr, x, true, x);
+      m.for_each([&](int64_t at) GS_LAMBDA { store(next + at, load(gram + at) * quintic); });
+      m.add_to_diagonal(next, cubic);
+      m.times(factor, nullptr, gram, false, next);
+      m.add_to_diagonal(factor, linear);
+      m.times(next, nullptr, x, false, factor);
+      std::swap(x, next);
+    }
+    m.skew(block, x, 1);
+  }
 };
 
 template <class T, int Size>

@@ -76,11 +76,11 @@ class Stepper {
       for (int f = 0; f < s.factors; ++f)
         find_gains<T>(channels(f, 0), channel_count(f), s.typical_gain, s.largest_gain);
     }
-    for_each_group([&](int f, int64_t first, int64_t end, T* spare, T* for_sign) {
+    for_each_group(group, [&](int f, int64_t first, int64_t end, T* spare, T* for_sign) {
       for (int64_t block = first; block < end && !balances; ++block)
         find_direction(layer[f], f, block, spare);
       if (s.lr == 0) return;
-      if (s.rounds) take_sign(f, first, end, for_sign);
+      if (s.rounds) take_sign(f, first, end, spare, for_sign);
       for (int64_t block = first; block < end; ++block) move(layer[f], f, block, spare);
     });
     if (!transports) return true;
@@ -138,24 +138,22 @@ class Stepper {
 
   // Calls each(factor, first block, end, spare matrices, memory for the sign).
   template <class Each>
-  void for_each_group(Each each) const {
+  void for_each_group(int64_t size, Each each) const {
     for_each_part(parts, s.threads, [&](int64_t part) {
       T* for_sign = memory.data + part * spare_count;
       for (int f = 0; f < s.factors; ++f) {
         T* spare = for_sign + sign_count + f * kSpares * counts[0];
         // In reverse for the second factor, so that no part gets the longer share of both.
-        const int64_t groups = ceil_div(unique(f), group), share = f ? parts - 1 - part : part;
+        const int64_t groups = ceil_div(unique(f), size), share = f ? parts - 1 - part : part;
         for (int64_t i = groups * share / parts; i < groups * (share + 1) / parts; ++i)
-          each(f, i * group, min((i + 1) * group, unique(f)), spare, for_sign);
+          each(f, i * size, min((i + 1) * size, unique(f)), spare, for_sign);
       }
     });
   }
 
   template <class Each>
   void for_each_block(Each each) const {
-    for_each_group([&](int f, int64_t first, int64_t end, T* spare, T*) {
-      for (int64_t block = first; block < end; ++block) each(f, block, spare);
-    });
+    for_each_group(1, [&](int f, int64_t block, int64_t, T* spare, T*) { each(f, block, spare); });
   }
 
   void find_gradient(const Tensors& t, int f, int64_t block, T* spare) const {
@@ -234,14 +232,19 @@ class Stepper {
     }
   }
 
-  void take_sign(int f, int64_t first, int64_t end, T* for_sign) const {
+  void take_sign(int f, int64_t first, int64_t end, T* spare, T* for_sign) const {
     auto balance = [&] {
       for (int64_t block = first; block < end && balances; ++block)
         apply_gains(matrix(f), vector(f, block), channels(f, block));
     };
     const Quintic<T> polynomial = {T(s.linear), T(s.cubic), T(s.quintic), s.rounds};
     balance();
-    Sign<T, Size>(matrix(f), polynomial, for_sign).take(vector(f, first), end - first, s.eps);
+    if (end - first > L / 4) {
+      Sign<T, Size>(matrix(f), polynomial, for_sign).take(vector(f, first), end - first, s.eps);
+    } else {
+      for (int64_t block = first; block < end; ++block)
+        polynomial.take(matrix(f), vector(f, block), s.eps, spare);
+    }
     balance();
   }
 

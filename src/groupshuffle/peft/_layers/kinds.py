@@ -12,6 +12,7 @@ from torch.nn import functional
 from torch.overrides import has_torch_function
 from transformers.pytorch_utils import Conv1D
 
+from groupshuffle._kernels.native import PLAIN_TYPES
 from groupshuffle._kernels.precision import widen
 from groupshuffle._kernels.product import product
 from groupshuffle.peft._layers.adapter import Adapter
@@ -19,6 +20,10 @@ from groupshuffle.peft._layers.base import GSLayer, alignment_hook
 from groupshuffle.peft._layers.conversion import additive_change, check_conversion
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
+_GLOBAL_HOOKS = tuple(
+    getattr(nn.modules.module, f"_global_{kind}_hooks")
+    for kind in ("forward", "forward_pre", "backward", "backward_pre")
+)
 
 
 class GSLinearLayer(GSLayer):
@@ -228,6 +233,12 @@ def _unhooked(module: nn.Module) -> bool:
     )
 
 
+def _is_watched(x: Tensor, weight: Tensor) -> bool:
+    """Whether a subclass, a mode or a hook on all modules sees what is made of these."""
+    plain = type(x) in PLAIN_TYPES and type(weight) in PLAIN_TYPES
+    return not plain or has_torch_function((x, weight)) or any(_GLOBAL_HOOKS)
+
+
 def _transform_input(adapters: list[Adapter], x: Tensor) -> Tensor:
     for adapter in reversed(adapters):
         x = adapter.transform_input(x)
@@ -246,11 +257,7 @@ def _transform_linear(
     """The same for x @ weight.T, in its own memory unless a hook or a subclass could hold that."""
     y, adapter = functional.linear(x, weight), adapters[0]
     rotation = adapter.sole_rotation() if len(adapters) == 1 and type(adapter) is Adapter else None
-    if (
-        rotation is None
-        or has_torch_function((x, weight))
-        or not (_unhooked(adapter) and _unhooked(rotation))
-    ):
+    if rotation is None or _is_watched(x, weight) or not all(map(_unhooked, (adapter, rotation))):
         return _transform_output(adapters, y, bias)
     (first, second), layout = rotation.point, rotation.manifold.layout
     return product(y, first, second, layout, scale=adapter.scale(), bias=bias, may_overwrite=True)

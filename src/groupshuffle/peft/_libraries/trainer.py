@@ -27,7 +27,9 @@ _ADAM_SETTINGS = ("betas", "eps", "weight_decay")
 _SGD_SETTINGS = ("momentum", "dampening", "nesterov", "weight_decay")
 
 
-def prepare_trainer(trainer: AnyTrainer, *, euclidean_lr: float | None = None) -> AnyTrainer:
+def prepare_trainer(
+    trainer: AnyTrainer, *, euclidean_lr: float | None = None, balance: bool | None = None
+) -> AnyTrainer:
     """Give a Trainer the Riemannian optimiser for adapters, and clipping by the Riemannian norm.
 
     The Trainer, or its subclass, builds its optimiser as usual, and a Riemannian one takes over
@@ -42,6 +44,7 @@ def prepare_trainer(trainer: AnyTrainer, *, euclidean_lr: float | None = None) -
         euclidean_lr: The learning rate of everything but Riemannian blocks: S, `modules_to_save`
             and any Cayley blocks. None means `learning_rate`, but with AdamW at most 1e-3. A group
             with a rate of its own keeps that for all its parameters.
+        balance: As in `for_finetuning`.
 
     Returns:
         The same Trainer.
@@ -75,7 +78,8 @@ def prepare_trainer(trainer: AnyTrainer, *, euclidean_lr: float | None = None) -
     create = trainer.create_optimizer
     if isinstance(create, functools.partial) and create.func is _create_optimizer:
         create = create.args[1]  # prepared before
-    trainer.create_optimizer = functools.partial(_create_optimizer, trainer, create, euclidean_lr)  # type: ignore[method-assign]
+    take_over = functools.partial(_take_over, euclidean_lr=euclidean_lr, balance=balance)
+    trainer.create_optimizer = functools.partial(_create_optimizer, trainer, create, take_over)  # type: ignore[method-assign]
     private.replace_clipping(trainer, functools.partial(_clip_grad_norm, trainer))
     return trainer
 
@@ -116,7 +120,7 @@ def _warn_about_rates(model: nn.Module, learning_rate: float, euclidean_lr: floa
 
 
 def _create_optimizer(
-    trainer: Any, create: Any, euclidean_lr: float | None, *args: Any, **kwargs: Any
+    trainer: Any, create: Any, take_over: Any, *args: Any, **kwargs: Any
 ) -> torch.optim.Optimizer:
     if trainer.optimizer is not None:
         return create(*args, **kwargs)
@@ -139,7 +143,7 @@ def _create_optimizer(
             )
         if not known:
             _warn_unfollowed(f"the optimiser {type(built).__name__}")
-        built = _take_over(built, trainer, euclidean_lr)
+        built = take_over(built, trainer)
     trainer.optimizer = built
     return built
 
@@ -152,7 +156,9 @@ def _warn_unfollowed(setting: str) -> None:
     )
 
 
-def _take_over(built: Any, trainer: Any, euclidean_lr: float | None) -> torch.optim.Optimizer:
+def _take_over(
+    built: Any, trainer: Any, euclidean_lr: float | None, balance: bool | None
+) -> torch.optim.Optimizer:
     """A Riemannian optimiser with the groups and settings of `built`."""
     args, is_sgd = trainer.args, type(built) is torch.optim.SGD
     settings: tuple[str, ...] = _SGD_SETTINGS if is_sgd else ("weight_decay",)
@@ -172,7 +178,7 @@ def _take_over(built: Any, trainer: Any, euclidean_lr: float | None) -> torch.op
         rate = args.learning_rate if euclidean_lr is None else euclidean_lr
         return gs.optim.RiemannianSGD(groups, args.learning_rate, euclidean_lr=rate)
     rate = _euclidean_rate(args.learning_rate, euclidean_lr)
-    balance = generates(trainer.model)
+    balance = generates(trainer.model) if balance is None else balance
     return gs.optim.for_finetuning(groups, args.learning_rate, euclidean_lr=rate, balance=balance)
 
 
