@@ -8,7 +8,7 @@ parser = argparse.ArgumentParser("python -m experiments", description="Make docs
 parser.add_argument("what", choices=("report", "gsm8k", *classifiers.TASKS))
 parser.add_argument("--model", help="a hub name or a folder")
 parser.add_argument("--data", type=Path, help="holds banking77/, glue/, gsm8k/ and text/")
-parser.add_argument("--methods", nargs="+", choices=("probe", "gs", "lora", "oft"))
+parser.add_argument("--methods", nargs="+", choices=("probe", *gsm8k.GRIDS))
 parser.add_argument("--seeds", nargs="+", type=int, default=store.SEEDS, help="of classifiers")
 parser.add_argument("--runs", type=Path, default=store.RUNS, help="finished runs are not repeated")
 parser.add_argument("--plot", type=Path, default=Path("docs/gsm8k.png"), help="for the report")

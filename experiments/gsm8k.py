@@ -15,7 +15,12 @@ import groupshuffle as gs
 from experiments.store import SEEDS, Run, ensure, find
 from groupshuffle.peft import GSConfig
 
-GRIDS = {"gs": (5e-4, 1e-3, 2e-3), "lora": (1e-3, 2e-3, 4e-3), "oft": (1.25e-4, 2.5e-4, 5e-4)}
+GRIDS = {
+    "gs": (5e-4, 1e-3, 2e-3, 4e-3),
+    "lora": (1e-3, 2e-3, 4e-3, 8e-3),
+    "lora-short": (2e-3,),  # at LoRA's best rate, with as short a momentum as our blocks have
+    "oft": (6.25e-5, 1.25e-4, 2.5e-4, 5e-4),
+}
 STEPS, ROWS_PER_STEP = 40, 2
 CHOOSING_ROWS, TEST_ROWS = 16, 32
 WINDOWS, WINDOW_TOKENS = 12, 128
@@ -72,7 +77,7 @@ def _measure(name: str, data: Path, method: str, lr: float, seed: int) -> Run:
 
 def _config(method: str) -> peft.PeftConfig:
     shared: Run = {"target_modules": "all-linear", "task_type": "CAUSAL_LM"}
-    if method == "lora":
+    if method.startswith("lora"):
         return peft.LoraConfig(r=16, lora_alpha=16, **shared)
     if method == "oft":
         return peft.OFTConfig(oft_block_size=64, **shared)
@@ -85,7 +90,8 @@ def _train(model: Any, method: str, lr: float, rows: list[Row]) -> None:
     if method == "gs":
         optimizer = gs.optim.for_finetuning(model, lr)
     else:
-        optimizer = torch.optim.AdamW(trainable, lr, weight_decay=0, fused=True)
+        betas = (0.81 if method == "lora-short" else 0.9, 0.999)
+        optimizer = torch.optim.AdamW(trainable, lr, betas, weight_decay=0, fused=True)
     schedule = transformers.get_linear_schedule_with_warmup(optimizer, 3, STEPS)
     model.train()
     for start in range(0, len(rows), ROWS_PER_STEP):

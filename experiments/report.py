@@ -8,7 +8,12 @@ from matplotlib.figure import Figure
 from experiments import classifiers, gsm8k
 from experiments.store import SEEDS, Run, find, spread
 
-NAMES = {"gs": "GS, b = 16", "lora": "LoRA, r = 16", "oft": "OFT, b = 64"}
+NAMES = {
+    "gs": "GS, b = 16",
+    "lora": "LoRA, r = 16",
+    "oft": "OFT, b = 64",
+    "lora-short": "LoRA, β₁ = 0.81",
+}
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:
@@ -70,7 +75,7 @@ def draw_gsm8k(folder: Path, path: Path) -> None:
     axes.set(xlabel="forgetting: change of loss on WikiText-2", ylabel="test loss on GSM8K")
     # The good rates crowd together, and the bad ones lie far out.
     axes.set_xscale("symlog", linthresh=0.1, linscale=2)
-    axes.set_xticks(ticks := [-0.05, 0, 0.05, 0.1], list(map(str, ticks)))
+    axes.set_xticks(ticks := [-0.05, 0, 0.05, 0.1, 0.3], list(map(str, ticks)))
     axes.margins(0.1)
     axes.grid(alpha=0.3)
     axes.legend()
