@@ -22,7 +22,7 @@ def run(options):
         name: forward_and_backward(model, x, [p for p in model.parameters() if p.requires_grad])
         for name, model in models.items()
     }
-    times, table = interleave(contenders, options.repeats or 41), Table()
+    times, table = interleave(contenders, options.repeats or 151), Table()
     frozen, lora = times["frozen"], times["LoRA r = 8"]
     for name, samples in times.items():
         table.add(

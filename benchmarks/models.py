@@ -84,7 +84,7 @@ def variants(key, options):
 def default_optimizer(name, model):
     trained = [p for p in model.parameters() if p.requires_grad]
     if name.startswith("ours"):
-        return gs.optim.for_finetuning(trained)
+        return gs.optim.for_finetuning(model)
     return torch.optim.AdamW(trained, lr=1e-3) if trained else None
 
 

@@ -59,13 +59,15 @@ def compare_with_adamw(options):
     for size in (8, 16, 32):
         optimizers = {
             "default": gs.optim.for_finetuning(random_model(size)),
+            "balanced": gs.optim.for_finetuning(random_model(size), balance=True),
             "AdamW": torch.optim.AdamW(plain(size), RATE),
             "fused AdamW": torch.optim.AdamW(plain(size), RATE, fused=True),
         }
         gradients = random_gradients(plain(size))
         steps = {name: stepper(optimizer, gradients) for name, optimizer in optimizers.items()}
-        times = interleave(steps, options.repeats or 31)
-        ratios = {f"/ {name}": times["default"] / times[name] for name in list(times)[1:]}
+        times = interleave(steps, options.repeats or 101)
+        ratios = {f"/ {name}": times["default"] / times[name] for name in list(times)[2:]}
+        ratios["balanced / AdamW"] = times["balanced"] / times["AdamW"]
         table.add({"b": size, "`for_finetuning`, ms": times["default"], **ratios})
 
 

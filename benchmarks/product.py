@@ -27,7 +27,7 @@ def run(options):
             "copy": partial(torch.empty_like(x).copy_, x),
             "gemm": partial(torch.mm, rows, weight.T, out=result),
         }
-        times = interleave(contenders, options.repeats or (31 if n < 4096 else 11))
+        times = interleave(contenders, options.repeats or (101 if n < 4096 else 11))
         arithmetic = Samples(ms * 2 * n * b / side**2 for ms in times["gemm"])
         limit = max(times["copy"], arithmetic, key=lambda samples: samples.median)
         table.add(

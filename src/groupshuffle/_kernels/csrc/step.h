@@ -32,7 +32,7 @@ struct Step {
   double lr, identity_decay, max_angle, longest_step;
   double beta1, beta2, eps, reference_size;  // Adam, if `square` is given
   double momentum, dampening;
-  double linear, cubic, quintic;  // Muon, if it has `rounds`; it shares beta1 and eps
+  double linear, cubic, quintic;      // Muon, if it has `rounds`; it shares beta1 and eps
   double typical_gain, largest_gain;  // BalancedRule, unless these are 0
   int64_t nesterov, rounds;
 };
