@@ -117,12 +117,13 @@ def limit(out, job, training, evaluation):
         return weights * len(whole) + config.hidden_size * config.vocab_size * learned
 
     work = 2 * sum(map(multiply_adds, read(training))) + sum(map(multiply_adds, read(evaluation)))
-    dtype, times = getattr(torch, default_precision()), []
+    precision, times = default_precision(), []
+    dtype = torch.bfloat16 if precision == "bfloat16" else torch.float32
     x = torch.randn(1024, config.hidden_size, dtype=dtype)
     weight = torch.randn(config.intermediate_size, config.hidden_size, dtype=dtype)
     for _ in range(50):
         start = time.perf_counter()
-        multiply(x, weight)
+        multiply(x, weight, precision)
         times.append(time.perf_counter() - start)
     rate = len(x) * weight.numel() / min(times)
     return {"seconds": round(work / rate, 1), "MB": None, "GFLOP/s": round(2 * rate / 1e9)}

@@ -6,6 +6,7 @@ import signal
 import pytest
 from tiny_models import assert_same_run, before_step, call, fail, metrics, succeed
 
+from groupshuffle._kernels import native, native_int16
 from groupshuffle.finetuning._engine.checkpoint import Checkpoint
 from groupshuffle.peft._speed import linear, processor, speed_ups
 
@@ -13,6 +14,7 @@ from groupshuffle.peft._speed import linear, processor, speed_ups
 @pytest.fixture(autouse=True)
 def native_bfloat16(monkeypatch):
     monkeypatch.setattr(processor, "has_bfloat16", lambda: True)
+    monkeypatch.setattr(native_int16, "is_fast", lambda: False)
     monkeypatch.setattr(linear, "SMALLEST_WEIGHT", 0)
 
 
@@ -47,6 +49,22 @@ def test_a_run_resumes_in_its_precision_on_any_processor(command, tmp_path, monk
     assert "only emulates bfloat16" in succeed(*command("parts")).err
     assert_same_run(tmp_path / "whole", tmp_path / "parts")
     assert "multiply in float32" in succeed(*command("new")).err
+
+
+@pytest.mark.skipif(native.library is None, reason="needs the native kernels")
+def test_integers_are_close_to_float32_and_resume_anywhere(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(processor, "has_bfloat16", lambda: False)
+    monkeypatch.setattr(native_int16, "is_fast", lambda: True)
+    assert "multiply in int16" in succeed(*command("whole")).err
+    succeed(*command("exact"), "--dtype", "float32")
+    fast, exact = metrics(tmp_path / "whole"), metrics(tmp_path / "exact")
+    assert fast["history"]["train_loss"] != exact["history"]["train_loss"]
+    assert fast["loss"] == pytest.approx(exact["loss"], rel=1e-3)
+    assert fast["history"]["before"] == exact["history"]["before"]
+    stop_after_two_steps(monkeypatch, command("parts"))
+    monkeypatch.setattr(native_int16, "is_fast", lambda: False)
+    succeed(*command("parts"))
+    assert_same_run(tmp_path / "whole", tmp_path / "parts")
 
 
 def test_a_run_from_before_the_speed_ups_goes_on_without_them(command, tmp_path, monkeypatch):

@@ -9,11 +9,13 @@ from speed_kit import error
 from torch import nn
 from transformers.pytorch_utils import Conv1D
 
+from groupshuffle import backend
+from groupshuffle._kernels import native_int16
 from groupshuffle.peft import GSConfig
 from groupshuffle.peft._speed import processor
 from groupshuffle.peft._speed.linear import fast_frozen_layers
 
-TOLERANCE = {"float32": 1e-5, "bfloat16": 2e-2}
+TOLERANCE = {"float32": 1e-5, "bfloat16": 2e-2, "int16": 2e-3}
 
 
 def network(adapter=None):
@@ -40,14 +42,15 @@ def results(model, x):
 @pytest.mark.parametrize("precision", TOLERANCE)
 @pytest.mark.parametrize("adapter", [None, GSConfig, peft.LoraConfig])
 def test_outputs_and_gradients_match_float64(adapter, precision):
-    model, x = network(adapter), torch.randn(7, 3, 256).transpose(0, 1)
+    model, x = network(adapter), torch.randn(9, 3, 256).transpose(0, 1)
     before, expected = results(model, x), results(copy.deepcopy(model).double(), x.double())
     with fast_frozen_layers(model, precision):
         actual = results(model, x)
         twin = copy.deepcopy(model)
     assert all(tensor.dtype == torch.float32 for tensor in actual)
     assert max(map(error, actual, expected)) < TOLERANCE[precision]
-    assert precision == "float32" or error(actual[0], expected[0]) > 1e-4
+    exact = precision == "float32" or (precision == "int16" and backend() == "torch")
+    assert exact or error(actual[0], expected[0]) > 1e-4
     assert all(map(torch.equal, results(model, x), before))
     assert error(twin(x), before[0]) < 1e-6
     assert not any("forward" in vars(module) for module in model.modules())
@@ -86,11 +89,13 @@ def test_autocast_gives_its_own_dtype():
     ("capability", "instruction", "precision", "onednn"),
     [
         ("AVX2", False, "float32", False),
+        ("AVX2", False, "int16", False),
         ("AVX512", False, "float32", True),
         ("AVX512", True, "bfloat16", True),
     ],
 )
 def test_the_processor_decides(monkeypatch, capability, instruction, precision, onednn):
+    monkeypatch.setattr(native_int16, "is_fast", lambda: precision == "int16")
     monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: True)
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: instruction)
@@ -98,4 +103,4 @@ def test_the_processor_decides(monkeypatch, capability, instruction, precision, 
         torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda: capability == "AVX512"
     )
     assert (processor.default_precision(), processor.prefers_onednn()) == (precision, onednn)
-    assert processor.emulates_bfloat16() == (precision == "float32")
+    assert processor.emulates_bfloat16() == (precision != "bfloat16")

@@ -94,5 +94,5 @@ def test_bad_arguments(tmp_path):
     model = causal_model()
     with pytest.raises(TypeError, match="takes a Trainer"):
         speed_up(model)
-    with pytest.raises(ValueError, match="'bfloat16', 'float32' or None"):
+    with pytest.raises(ValueError, match="'bfloat16', 'int16', 'float32'"):
         speed_up(build(tmp_path, transformers.Trainer, model), precision="fp16")

@@ -16,7 +16,7 @@ DTYPE_CODES = {torch.float32: 0, torch.float64: 1, torch.bfloat16: 2}
 
 _VARIABLE = "GROUPSHUFFLE_BACKEND"
 _FOLDER = Path(__file__).parent / "csrc"
-_INTERFACE_VERSION = 5
+_INTERFACE_VERSION = 6
 _FEATURE_BITS = {"avx512": 2, "avx2": 1, "portable": 0}  # fastest first
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 # data_ptr() announces a write, which would copy a tensor that shares its memory lazily.
@@ -35,6 +35,7 @@ class Library:
             raise OSError(f"{path} was built from another version of the source")
         functions.gs_backward.argtypes = (ctypes.c_char_p, ctypes.c_void_p)
         self.slot_bytes: int = functions.gs_slot_bytes()
+        self.has_fast_integers = bool(functions.gs_processor_features() & 4)
         region = _torch_parallel_region()
         self.threaded = region is not None
         functions.gs_set_parallel_region(region)

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "attention.h"
+#include "int16.h"
 #include "packed.h"
 #include "product.h"
 #include "step.h"
@@ -22,18 +23,19 @@ int with_dtype(int64_t dtype, Call call) {
 }  // namespace
 
 // Raised with every change to a structure or a plan, so that a stale build is never called.
-GS_EXPORT int gs_interface_version() { return 5; }
+GS_EXPORT int gs_interface_version() { return 6; }
 
 GS_EXPORT int gs_slot_bytes() { return kSlotBytes; }
 
-// Bit 0: AVX2 with FMA. Bit 1: AVX-512. Only the portable build is safe to ask.
+// Bit 0: AVX2 with FMA. Bit 1: AVX-512. Bit 2: VPCLMULQDQ, which we do not use, but every processor
+// with it multiplies two vectors of integers a cycle. Only the portable build is safe to ask first.
 GS_EXPORT int gs_processor_features() {
 #if defined(__x86_64__)
   __builtin_cpu_init();
   const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
   const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
                       __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq");
-  return avx2 | (avx2 && avx512) << 1;
+  return avx2 | (avx2 && avx512) << 1 | !!__builtin_cpu_supports("vpclmulqdq") << 2;
 #else
   return 0;
 #endif
@@ -69,6 +71,8 @@ GS_EXPORT int gs_step(const Step* s) { return s->dtype ? step<double>(*s) : step
 GS_EXPORT int gs_attention(const Attention* a, const Segment* segments) {
   return !(a->dtype ? attend<BFloat16>(*a, segments) : attend<float>(*a, segments));
 }
+
+GS_EXPORT int gs_int16_linear(const Int16Product* p) { return !int16::linear(*p); }
 
 GS_EXPORT int gs_packed_linear(const PackedLayer* p, const PackedCall* c) {
   return !packed::linear(*p, *c);

@@ -13,6 +13,7 @@ from torch.nn import functional
 from transformers.pytorch_utils import Conv1D
 
 from groupshuffle import _torch_private as torch_private
+from groupshuffle._kernels import native_int16
 from groupshuffle._kernels.native import is_plain, read_address
 from groupshuffle._layout.permutations import building_constants
 from groupshuffle.peft._speed.allocator import keeping_freed_memory
@@ -21,6 +22,8 @@ from groupshuffle.peft._speed.processor import chosen_precision, prefers_onednn
 
 # With fewer weights than this, casts and calls cost more than a faster product saves.
 SMALLEST_WEIGHT = 1 << 16
+# With fewer tokens than this, rounding the weight costs more than integers save.
+FEWEST_TOKENS_FOR_INT16 = 24
 _CACHE_VARIABLE, _CACHED_KERNELS = "ONEDNN_PRIMITIVE_CACHE_CAPACITY", 64
 
 
@@ -62,8 +65,11 @@ def is_large_linear(module: Any) -> bool:
     return type(module) in (nn.Linear, Conv1D) and module.weight.numel() >= SMALLEST_WEIGHT
 
 
-def multiply(x: Tensor, weight: Tensor) -> Tensor:
+def multiply(x: Tensor, weight: Tensor, precision: str = "float32") -> Tensor:
     """x @ weight.T for plain CPU tensors of one dtype, where no derivative is needed."""
+    rounds = precision == "int16" and x.shape[:-1].numel() >= FEWEST_TOKENS_FOR_INT16
+    if rounds and native_int16.supports(x, weight):
+        return native_int16.linear(x, weight)
     if x.dtype == torch.float32 and prefers_onednn():
         return torch_private.onednn_linear(x, weight)
     return functional.linear(x, weight)
@@ -74,7 +80,8 @@ class FrozenLinear(Forward):
 
     def __init__(self, module: nn.Module, precision: str) -> None:
         super().__init__(module)
-        self.narrows, self.onednn = precision == "bfloat16", prefers_onednn()
+        self.precision, self.narrows = precision, precision == "bfloat16"
+        self._beats_torch = precision == "int16" or prefers_onednn()
         self._stamp: tuple[int, int, bool] | None = None
         self._first_row = self._narrow = torch.empty(0)
 
@@ -103,9 +110,9 @@ class FrozenLinear(Forward):
         if self.narrows:
             return functional.linear(x.bfloat16(), self.narrow_weight()).float()
         if not (x.requires_grad or torch_private.in_forward_mode()):
-            return multiply(x, self.weight)
-        if self.onednn and not torch_private.transforms_are_active():
-            return _OneDNNProduct.apply(x, self.weight)  # type: ignore[no-any-return]
+            return multiply(x, self.weight, self.precision)
+        if self._beats_torch and not torch_private.transforms_are_active():
+            return _Product.apply(x, self.weight, self.precision)  # type: ignore[no-any-return]
         return functional.linear(x, self.weight)
 
     @property
@@ -138,16 +145,17 @@ def _centred(weight: Tensor) -> Tensor:
     return result
 
 
-class _OneDNNProduct(torch.autograd.Function):
+class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
+    def forward(ctx: Any, x: Tensor, weight: Tensor, precision: str) -> Tensor:
+        ctx.precision = precision
         ctx.save_for_backward(weight)
         ctx.save_for_forward(weight)
-        return multiply(x, weight)
+        return multiply(x, weight, precision)
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        return _OneDNNProduct.apply(gradients[0], ctx.saved_tensors[0].T), None
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return _Product.apply(gradients[0], ctx.saved_tensors[0].T, ctx.precision), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:

@@ -63,7 +63,8 @@ class NextTokens:
             result = forward(**inputs, use_cache=False).logits[0]
         if weight is None:
             return scores_of_logits(result, targets[learned], statistics)
-        return fused_scores(result, weight, self.head.bias, targets[learned], statistics)
+        precision = getattr(self.head.forward, "precision", "float32")
+        return fused_scores(result, weight, self.head.bias, targets[learned], statistics, precision)
 
     def _packing(self, input_ids: Tensor, mask: Tensor, learned: Tensor) -> Packing | None:
         # No token after a row's last learned one can matter.

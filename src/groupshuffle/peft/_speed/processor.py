@@ -6,8 +6,9 @@ Its features decide and never a timing, so that a run on one machine repeats bit
 import torch
 
 from groupshuffle import _torch_private as torch_private
+from groupshuffle._kernels import native_int16
 
-PRECISIONS = ("bfloat16", "float32")
+PRECISIONS = ("bfloat16", "int16", "float32")
 EMULATED = "this processor only emulates bfloat16, which is several times slower than float32"
 
 
@@ -38,10 +39,12 @@ def emulates_bfloat16() -> bool:
 
 
 def default_precision() -> str:
-    return "bfloat16" if has_bfloat16() else "float32"
+    if has_bfloat16():
+        return "bfloat16"
+    return "int16" if native_int16.is_fast() else "float32"
 
 
 def chosen_precision(precision: str | None) -> str:
     if precision is not None and precision not in PRECISIONS:
-        raise ValueError(f"precision must be 'bfloat16', 'float32' or None, not {precision!r}")
+        raise ValueError(f"precision must be None or one of {PRECISIONS}, not {precision!r}")
     return precision or default_precision()

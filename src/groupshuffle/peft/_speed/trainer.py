@@ -40,8 +40,9 @@ def speed_up(trainer: AnyTrainer, *, precision: str | None = None) -> AnyTrainer
 
     Args:
         trainer: A Trainer, or one of TRL's.
-        precision: That of products and of activations within the layers of a float32 model.
-            None takes "bfloat16" if the processor has instructions for it, and else "float32".
+        precision: That of the frozen layers' products in a float32 model: "bfloat16", which also
+            narrows the activations within its layers, "int16" or "float32". None takes the
+            fastest on this processor.
             Parameters keep their dtype, and the Trainer's own `bf16=True` is followed.
 
     Returns:

@@ -33,12 +33,17 @@ def scores_of_logits(logits: Tensor, targets: Tensor, statistics: bool) -> Score
 
 
 def fused_scores(
-    hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor, statistics: bool
+    hidden: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    targets: Tensor,
+    statistics: bool,
+    precision: str = "float32",
 ) -> Scores:
-    """The scores of `hidden @ weight.T + bias`, with products in the dtype of `weight`."""
+    """The scores of `hidden @ weight.T + bias`, with products as `multiply` makes them."""
     with torch.autocast("cpu", enabled=False):
         parts = [
-            _Scores.apply(states, weight, bias, own, statistics)
+            _Scores.apply(states, weight, bias, own, statistics, precision)
             for states, own in zip(
                 hidden.float().split(TILE_TOKENS), targets.split(TILE_TOKENS), strict=True
             )
@@ -60,6 +65,7 @@ class _Scores(torch.autograd.Function):
         bias: Tensor | None,
         targets: Tensor,
         statistics: bool,
+        precision: str,
     ) -> tuple[Tensor, ...]:
         rows = weight[targets].float()
         right = (hidden * rows).sum(1, keepdim=True)
@@ -70,7 +76,7 @@ class _Scores(torch.autograd.Function):
         total, moment, mean_row = (torch.zeros_like(like) for like in (right, right, hidden))
         tile_of_target = targets // TILE_WORDS
         for index, words in enumerate(weight.split(TILE_WORDS)):
-            logits, start = multiply(narrow, words).float(), index * TILE_WORDS
+            logits, start = multiply(narrow, words, precision).float(), index * TILE_WORDS
             if bias is not None:
                 logits += bias[start : start + TILE_WORDS]
             (here,) = (tile_of_target == index).nonzero(as_tuple=True)
@@ -84,7 +90,7 @@ class _Scores(torch.autograd.Function):
                 moment.add_(below.mul_(terms).sum(1, keepdim=True))
             total.mul_(decay).add_(terms.sum(1, keepdim=True))
             if ctx.needs_input_grad[0]:
-                mean_row.mul_(decay).add_(multiply(terms.to(weight.dtype), words.T))
+                mean_row.mul_(decay).add_(multiply(terms.to(weight.dtype), words.T, precision))
         normaliser = torch.logaddexp(right - largest, total.log())
         log_probs, share = right - largest - normaliser, (-normaliser).exp()
         ctx.save_for_backward(share * (total * rows - mean_row))
@@ -98,4 +104,4 @@ class _Scores(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
-        return upstream[:, None] * ctx.saved_tensors[0], None, None, None, None
+        return upstream[:, None] * ctx.saved_tensors[0], None, None, None, None, None
