@@ -1,13 +1,15 @@
 import warnings
+from pathlib import Path
 
 import peft
 import pytest
 import torch
 import transformers
 from adapter_kit import TOKENS, adapt, apart, close, config, llama, rotations
+from safetensors.torch import load_file
 
 import groupshuffle as gs
-from groupshuffle.peft import prepare_trainer
+from groupshuffle.peft import GSConfig, prepare_trainer
 
 DATA = [{"input_ids": row, "labels": row} for row in TOKENS]
 
@@ -258,3 +260,32 @@ def test_a_subclass_keeps_its_rates_by_layer_and_its_decay(tmp_path):
         assert moved == (now.requires_grad and "mlp" not in name), name
     last = trainer.optimizer.param_groups[-1]
     assert (last["initial_lr"], last["weight_decay"], last["betas"]) == (3e-3, 0.25, (0.5, 0.6))
+
+
+@pytest.mark.parametrize("wrapped", [True, False])
+def test_a_run_that_began_without_a_part_of_its_head_goes_on_without_it(wrapped, tmp_path):
+    stored = Path(__file__).parents[1] / "fixtures/trainer_v3"
+    rows = [{"input_ids": [1 + i, 5, 9 - i], "labels": i % 2} for i in range(4)]
+    expected = load_file(stored / "finished.safetensors")
+    for checkpoint, steps in ((stored / "checkpoint-2", 1), (tmp_path / "1/checkpoint-3", 2)):
+        model = transformers.AutoModelForSequenceClassification.from_pretrained(stored / "model")
+        settings = GSConfig(task_type="SEQ_CLS", block_size=4)
+        if wrapped:
+            model = peft.get_peft_model(model, settings)
+        else:
+            model.add_adapter(settings)
+        out = tmp_path / str(steps)
+        args = transformers.TrainingArguments(
+            out, learning_rate=1e-2, max_steps=4, save_steps=1, use_cpu=True
+        )
+        trainer = prepare_trainer(transformers.Trainer(model, args, train_dataset=rows))
+        trainer.add_callback(SavesEachStep())
+        with pytest.warns(UserWarning, match="did not train 'pooler'"):
+            trainer.train(str(checkpoint))
+        actual = load_file(out / "checkpoint-4/adapter_model.safetensors")
+        torch.testing.assert_close(actual, expected, atol=1e-5, rtol=1e-4)
+
+
+class SavesEachStep(transformers.TrainerCallback):
+    def on_step_end(self, args, state, control, **_):
+        control.should_save = True

@@ -57,3 +57,9 @@ def with_task_head(model: Any, task_type: Any, saved: list[str] | None) -> list[
         if is_new and not is_taken and not isinstance(head, (*CONTAINERS, nn.Embedding)):
             names[name] = None
     return list(names)
+
+
+def heads_left_out(model: Any, task_type: Any, saved: list[str] | None) -> list[str]:
+    """What a new adapter would train, and one with these `modules_to_save` does not."""
+    known = [*(saved or ()), *private.heads_saved_by(task_type)]
+    return [name for name in with_task_head(model, task_type, saved) or () if name not in known]

@@ -19,10 +19,14 @@ from peft.utils import SAFETENSORS_WEIGHTS_NAME
 from safetensors.torch import save_file
 
 from groupshuffle.peft._config import PREFIX, GSConfig, GSPeftType
-from groupshuffle.peft._layers.lookup import record_form
 from groupshuffle.peft._libraries import private
 from groupshuffle.peft._storage.folders import HUB_OPTIONS, Source, staged
-from groupshuffle.peft._storage.placement import checked_tensors, place, renaming_by
+from groupshuffle.peft._storage.placement import (
+    checked_tensors,
+    place,
+    renaming_by,
+    tensors_for_held,
+)
 from groupshuffle.peft._storage.reading import read
 from groupshuffle.peft._storage.state_dicts import as_peft_looks_up
 from groupshuffle.peft._tuner import GSModel, settle
@@ -119,7 +123,7 @@ def _load(load_adapter: Any, call: Call) -> Any:
     if held is None:
         tensors = checked_tensors(base, placed, name, None, _task_of(model))
     else:
-        tensors = checked_tensors(base, placed, name, record_form(held, base, name), None)
+        tensors = tensors_for_held(base, placed, name, held)
     placed.warn()
     if held is None:
         placed.config.inference_mode = not call.get("is_trainable")

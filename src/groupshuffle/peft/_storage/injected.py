@@ -8,9 +8,8 @@ from typing import Any
 import peft
 from torch import nn
 
-from groupshuffle.peft._layers.lookup import record_form
 from groupshuffle.peft._libraries import private
-from groupshuffle.peft._storage.placement import Renaming, checked_tensors, place
+from groupshuffle.peft._storage.placement import Renaming, checked_tensors, place, tensors_for_held
 from groupshuffle.peft._storage.reading import Stored
 from groupshuffle.peft._storage.state_dicts import as_peft_looks_up
 from groupshuffle.peft._tuner import settle
@@ -40,7 +39,6 @@ def prepare_load(
 def reload(model: Any, stored: Stored, adapter_name: str) -> None:
     """Put stored values into an adapter that the model has already."""
     placed = place(model, stored)
-    held = record_form(model.peft_config[adapter_name], model, adapter_name)
-    tensors = checked_tensors(model, placed, adapter_name, held, None)
+    tensors = tensors_for_held(model, placed, adapter_name, model.peft_config[adapter_name])
     peft.set_peft_model_state_dict(model, as_peft_looks_up(model, tensors), adapter_name)
     settle(model, model.peft_config, adapter_name)

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from groupshuffle.peft._config import GSConfig
+from groupshuffle.peft._injection.anatomy import heads_left_out
 from groupshuffle.peft._injection.companions import ends_with, token_layers
 from groupshuffle.peft._injection.planning import plan_injection
 from groupshuffle.peft._injection.targets import candidates
-from groupshuffle.peft._layers.lookup import ADAPTERS, namer, places, unwrapped
+from groupshuffle.peft._layers.lookup import ADAPTERS, namer, places, record_form, unwrapped
 from groupshuffle.peft._libraries import private
 from groupshuffle.peft._storage import names
 from groupshuffle.peft._storage.checks import check_tensors
@@ -143,6 +144,28 @@ def checked_tensors(
     optional = {key: weights.get(names.in_base_model(key)) for key in tensors}
     expected = {key: like for key, like in optional.items() if like is not None} | required
     check_tensors(tensors, expected | names.possible_bases(required), required)
+    return tensors
+
+
+def tensors_for_held(model: Any, placed: Placed, adapter_name: str, held: Any) -> dict[str, Tensor]:
+    """The checked tensors for an adapter that the model has, which is then ready to take them.
+
+    Earlier releases trained only those parts of a head that peft knows by name. A run that began
+    so goes on so, or the state of its optimiser would not fit.
+    """
+    into = copy.copy(record_form(held, model, adapter_name))
+    absent = heads_left_out(unwrapped(model), held.task_type, placed.config.modules_to_save)
+    absent = [name for name in absent if name in (held.modules_to_save or ())]
+    if absent:
+        into.modules_to_save = [name for name in held.modules_to_save if name not in absent]
+    tensors = checked_tensors(model, placed, adapter_name, into, None)
+    for name in absent:
+        unwrapped(model).get_submodule(name).delete_adapter(adapter_name, None)
+        warnings.warn(
+            f"the stored adapter did not train {name!r}, so that stays as it is in the base model",
+            stacklevel=2,
+        )
+    held.modules_to_save = into.modules_to_save
     return tensors
 
 
