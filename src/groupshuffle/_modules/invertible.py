@@ -33,6 +33,16 @@ class GSInvertible(OpenEndedLayer, ConstrainedModule):
     Riemannian steps that keep them invertible. Any other may train them too, without that promise.
     They stay in single precision or better whatever the module is cast to.
 
+    A step adds ΔB to each block. A block skips one that would leave it past `max_condition` and
+    worse than it was, with a warning on the CPU, so a loss whose minimum is singular stalls at that
+    limit. A step may change the sign of a determinant. Least squares needs that, and the relative
+    metric, whose steps shrink towards a singular block, seldom manages it.
+
+    The error of `inverse` grows with the product of the two factors' condition numbers: lower the
+    limit, or use double precision, if both get near it. `set_point` and an optimiser's first step
+    refuse a singular block. `inverse` raises an error for an exactly singular one on the CPU, and
+    returns non-finite values elsewhere.
+
     Args:
         n: The width. It and the arguments up to `perm_out` are those of `GSManifold`.
         metric: "relative" measures the change of each block B as ‖ΔB · B⁻¹‖, which suits

@@ -24,6 +24,9 @@ def cs_decompose(Q: Any, depth: int | None = 1, *, split: str = "both") -> GSMat
     splits the outer blocks in the same way, for 2^(depth + 1) - 1 factors in all. Needs SciPy.
     It cannot be differentiated: a backward pass that reaches Q raises an error.
 
+    This saves no parameters, as a general Q needs them all. A matrix that is further from
+    orthogonal than the square root of its machine epsilon is refused.
+
     Args:
         Q: An n x n tensor or array with Q^H Q = I.
         depth: The number of levels; 2^depth must divide n. None goes on until the blocks are

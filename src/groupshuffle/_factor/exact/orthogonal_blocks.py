@@ -22,6 +22,9 @@ def orthogonalize(matrix: GSMatrix) -> GSMatrix:
     block-diagonal. Nothing of size n x n is formed. It cannot be differentiated: a backward pass
     that reaches `matrix` raises an error.
 
+    A matrix that is further from orthogonal than the square root of its machine epsilon is refused.
+    So is one of four factors or more, for which there may be no such blocks.
+
     Args:
         matrix: An orthogonal or unitary matrix of up to three factors with square blocks, of
             any sizes.

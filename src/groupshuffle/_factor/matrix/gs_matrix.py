@@ -50,6 +50,12 @@ class GSMatrix:
     are held without a copy, so gradients reach the factors. `numpy.asarray` gives the dense form,
     and SciPy's iterative solvers take the matrix as it is.
 
+    NumPy and SciPy leave autograd, and get half precision as float32. Blocks given as a list are
+    gathered on each call, so prefer one tensor where all are equal. `vmap` maps over operands, and
+    over factors if the matrix is built inside the mapped function; `from_dense`, `cs_decompose` and
+    `orthogonalize` refuse it. Under `torch.compile(fullgraph=True)`, write `A.matvec(x)`, as the
+    compiler cannot follow `@` on anything but tensors.
+
     Args:
         factors: B_1 to B_m, each of shape (blocks, rows, columns), or a list of matrices whose
             shapes may differ.

@@ -42,6 +42,31 @@ def orthogonal(
     `module.parametrizations[name][0].relative_error` tells how far the start is from the old
     weight. Assigning to the weight fits it again, and warns unless it can keep the value.
 
+    torch and geotorch constrain each spatial kernel instead, and in neither way is the convolution
+    orthogonal as an operator. Groups, batches and chunks run one after another, so hundreds of
+    them, as in a depthwise convolution, are slow. An `nn.Linear` forms its weight too if a subclass
+    has its own `forward` or another parametrization follows. Run an RNN under
+    `parametrize.cached()`, as it reads each weight several times in a pass.
+
+    The fit takes up to 12 sweeps of block-wise polar steps, and recovers a GS weight to rounding
+    error; for any other square one, `nearest` searches harder. `relative_error` is ‖W − W_old‖ /
+    ‖W_old‖ in the Frobenius norm. An assigned value counts as kept to 1e-4, or to its dtype's
+    precision.
+
+    - Writing in place, as `nn.init` does, has no effect, and torch refuses `torch.save(module)`, as
+      with any parametrization. `copy.deepcopy` gives an independent module.
+    - An optimiser that was built before the constraint warns at its next step.
+    - A weight that is tied to another module's is untied, and the other keeps the old parameter.
+    - The state dict holds the blocks, so load it after this call. Load a dense weight before it.
+    - `remove_parametrizations` leaves the dense weight in a new parameter, or in a buffer if it is
+      frozen or gradients are off. `leave_parametrized=False` is refused.
+    - After `half()` or `bfloat16()` the blocks stay in single precision. Under autocast, the GS
+      product keeps the dtype of its input.
+    - On the meta device nothing is fitted. Load a state, or call `reset_parameters()` on each
+      submodule after `to_empty`.
+    - A weight that is already parametrized, pruned, lazy or sharded is refused, and the module
+      stays unchanged.
+
     Args:
         module: The module that owns the weight. It is returned.
         name: That of a parameter or buffer.

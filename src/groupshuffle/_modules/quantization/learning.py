@@ -63,6 +63,17 @@ def learn_rotation(
     start, or the identity, since some quantisers do best without any rotation. The layer's
     attribute `fit` holds `start_error` and its own `relative_error`.
 
+    In that model, rounding adds noise whose variance follows the square of the largest entry under
+    each scale, taken as a 12-norm, and the layer multiplies the noise by the other operand. Each
+    step estimates it from 256 rows of each operand, drawn by their energy, so a few tokens with
+    massive activations take most of the effort. Where each row has a scale of its own, multiplying
+    a row changes how much it counts and nothing else. The quantiser itself only weighs the two
+    operands and judges the result, so one that gains nothing from flatter rows, such as a pruning
+    rule, gets the start or the identity.
+
+    The rotation has 2 · n · `block_size` parameters, and takes as many multiplications a token. Its
+    state dict loads into `GSOrthogonal(n, rotation.block_size, "O")`.
+
     Args:
         weight: A matrix (outputs, n). For layers that share an input, concatenate their weights.
         activations: Samples (..., n) of the layer's input.
