@@ -1,4 +1,4 @@
-"""Make the tables of docs/quantisation.md: quantise a model in each way, and measure it.
+"""Make the tables in docs/figures.md: quantise a model in each way, and measure it.
 
     python examples/quantisation.py --text wikitext2-valid.txt --other tinyshakespeare.txt \
         --work quantised --out quantisation.json 4,8,learned 4,-,hadamard Q4_0.gguf

@@ -56,7 +56,7 @@ def test_examples_run(pages, tmp_path, monkeypatch, hub_model):
 
 
 def test_the_guide_stays_short():
-    pages = ROOT / "docs/index.md", ROOT / "docs/quantisation.md", *GUIDE.glob("*.md")
+    pages = ROOT / "docs/index.md", *GUIDE.glob("*.md")
     words = (word for page in pages for word in page.read_text("utf-8").split() if word != "|")
     assert len(list(words)) <= 9000
 

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.mark.parametrize("table", [report.classifier_table, report.kinds_table])
 def test_the_manual_shows_the_stored_runs(table):
-    assert table(store.RUNS) in (ROOT / "docs" / "results.md").read_text("utf-8")
+    assert table(store.RUNS) in (ROOT / "docs" / "figures.md").read_text("utf-8")
 
 
 def test_a_rate_is_chosen_on_held_out_rows_once_all_are_tried(tmp_path):
