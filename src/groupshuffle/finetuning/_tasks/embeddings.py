@@ -4,7 +4,7 @@ import json
 import logging
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -43,6 +43,7 @@ from groupshuffle.finetuning._tasks.base import (
 )
 from groupshuffle.finetuning._text.encoding import TokenDataset
 from groupshuffle.finetuning._text.tokenising import tokenise_labelled
+from groupshuffle.peft._heads.sentence_encoders import POOLINGS, embedding_modes
 
 _log = logging.getLogger(__name__)
 
@@ -50,7 +51,6 @@ SCALE = 20.0  # from cosines to logits, as sentence-transformers' models were tr
 RANKS = 10
 _QUERIES_AT_ONCE = 256
 _TEXTS_AT_ONCE = 16  # of like length, as a query is far shorter than a document
-_POOLINGS = {"mean": "mean_tokens", "cls": "cls_token", "lasttoken": "lasttoken"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,7 +264,7 @@ class Embeddings(Task):
     def finish_merged(self, model: Any, folder: Path) -> TaskConfig:
         """Write the files by which sentence-transformers pools as we do."""
         stages = {"": "Transformer", "1_Pooling": "Pooling", "2_Normalize": "Normalize"}
-        modes = {f"pooling_mode_{key}": name == self._pooling for name, key in _POOLINGS.items()}
+        modes = {f"pooling_mode_{key}": name == self._pooling for name, key in POOLINGS.items()}
         files = {
             "modules.json": [
                 {
@@ -338,23 +338,8 @@ def _losses(
 
 def _pooling_of(model: str, revision: str | None = None) -> str:
     """How sentence-transformers would pool this model, which is the mean if it has no say."""
-
-    def read(name: str) -> Any:
-        path = find_file(model, revision, name)
-        return json.loads(path.read_bytes()) if path else None
-
-    modes = ["mean"]
-    for module in read("modules.json") or ():
-        kind = module["type"].rpartition(".")[2]
-        if kind == "Pooling" and (stated := read(f"{module['path']}/config.json")):
-            keys = [k.removeprefix("pooling_mode_") for k, on in stated.items() if on is True]
-            names = {key: name for name, key in _POOLINGS.items()}
-            modes = [names.get(key, key) for key in keys if key != "include_prompt"]
-            modes = modes or np.atleast_1d(stated.get("pooling_mode", "mean")).tolist()
-        elif kind not in ("Transformer", "Pooling", "Normalize"):
-            modes = [f"a {kind} module"]
-            break
-    if len(modes) != 1 or modes[0] not in _POOLINGS:
+    modes = embedding_modes(partial(find_file, model, revision))
+    if len(modes) != 1 or modes[0] not in POOLINGS:
         raise ValueError(
             f"{model} makes its embeddings with {' and '.join(modes)}, which finetune would lose; "
             "train it in sentence-transformers, with model.add_adapter(GSConfig())"

@@ -18,13 +18,13 @@ from groupshuffle.peft._heads.pooling import (
     HIDDEN_GAIN,
     architecture_of,
     freeze_bypassed,
-    is_mean_pooled_encoder,
     pass_through,
     pool_for,
     pooled_mean,
     require_architecture,
 )
 from groupshuffle.peft._heads.probe import Probe, fit_probe, mean_loss, score
+from groupshuffle.peft._heads.sentence_encoders import is_mean_pooled_encoder
 from groupshuffle.peft._layers.lookup import choose_adapter
 
 Batch = Mapping[str, Any]

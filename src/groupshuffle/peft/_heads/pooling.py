@@ -8,7 +8,6 @@ comes through the residual connection.
 from __future__ import annotations
 
 import inspect
-import json
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +20,6 @@ from transformers import PreTrainedModel
 from groupshuffle import _torch_private as torch_private
 from groupshuffle._kernels.precision import widen
 from groupshuffle.peft._layers.base import GSLayer
-from groupshuffle.peft._libraries.hub import file_beside
 
 # Part of the adapter format. Larger, it would overflow float16 on encoders with outlier features.
 GAIN = 256.0
@@ -80,21 +78,6 @@ def require_architecture(model: nn.Module) -> Architecture:
             f"{', '.join(ARCHITECTURES)}, and {type(model).__name__} is none; keep its own pooling"
         )
     return architecture
-
-
-def is_mean_pooled_encoder(model: PreTrainedModel) -> bool:
-    """Whether the model's folder says, in the manner of sentence-transformers, to take the mean."""
-
-    def read(path: str) -> Any:
-        with open(file_beside(model, path), "rb") as file:
-            return json.load(file)
-
-    try:
-        folder = next(m["path"] for m in read("modules.json") if m["type"].endswith("Pooling"))
-        stated = read(f"{folder}/config.json")
-        return bool(stated.get("pooling_mode_mean_tokens") or stated.get("pooling_mode") == "mean")
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, StopIteration):
-        return False  # only a hint: without it, the rows decide
 
 
 def pooled_mean(backbone: nn.Module, args: Any, kwargs: Any, output: Any) -> Tensor:
