@@ -18,8 +18,9 @@ from groupshuffle.finetuning._engine.checkpoint import Checkpoint
 from groupshuffle.finetuning._engine.loop import Training
 from groupshuffle.finetuning._engine.memory import Savings
 from groupshuffle.finetuning._finetuned import FineTuned
+from groupshuffle.finetuning._migrations import migrated_settings
 from groupshuffle.finetuning._pretrained import fingerprint
-from groupshuffle.finetuning._recipe import Recipe, before_speed_ups, from_edition
+from groupshuffle.finetuning._recipe import Recipe
 from groupshuffle.finetuning._runs.curves import draw_history
 from groupshuffle.finetuning._runs.files import write_json
 from groupshuffle.finetuning._runs.folder import RunFolder
@@ -131,14 +132,7 @@ def _resolve(
     if checkpoint.is_foreign():
         raise in_the_way(checkpoint.path)
     try:
-        begun = {"task": task.config.kind} | checkpoint.stored_settings()
-        if "revision" not in begun and begun["model"] == models.identify_model(task.config.model):
-            begun |= {name: checkpoint.settings[name] for name in ("model", "revision")}
-        checkpoint.check(begun)
-        if "reasons" not in begun:
-            begun = from_edition(begun, task, training)
-        if "speed_ups" not in begun:
-            begun = before_speed_ups(begun)
+        begun = migrated_settings(checkpoint, task, training)
         recipe = given.continuing(begun)
         values = {name: value for name, value in recipe.as_json().items() if name != "reasons"}
         replace(checkpoint, settings=values).check(begun)
