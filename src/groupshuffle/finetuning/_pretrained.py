@@ -13,6 +13,8 @@ import safetensors
 import torch
 from transformers.utils import cached_file
 
+from groupshuffle.peft._libraries import private
+
 WEIGHTS = "weights"
 # Beside the weights, these decide what a model answers. The list is part of a checkpoint's format.
 _SETTINGS = (
@@ -24,7 +26,7 @@ _DTYPES = {"BF16": "bfloat16", "F16": "float16"}
 
 def find_file(name: str, revision: str | None, file: str) -> Path | None:
     """Where one of the model's files is on this machine, after any download."""
-    path = cached_file(name, file, revision=revision, _raise_exceptions_for_missing_entries=False)
+    path = private.file_if_present(name, revision, file)
     return Path(path) if path else None
 
 

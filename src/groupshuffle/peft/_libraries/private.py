@@ -1,7 +1,8 @@
 """All that leans on private parts of peft and transformers, each with its reason.
 
-The rest of the bridge uses their public names, and the methods that `BaseTuner` and
-`BaseTunerLayer` leave for a subclass to override. Check this file first after an upgrade.
+All other files use their public names, and the methods that `BaseTuner`, `BaseTunerLayer` and
+`HfQuantizer` leave for a subclass to override. After an upgrade, run
+tests/adapters/test_adapter_private.py first.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from peft.utils.integrations import remove_torch_wrapper_names
 from torch import nn
 from transformers import core_model_loading
 from transformers.conversion_mapping import get_model_conversion_mapping
+from transformers.utils import cached_file
 from transformers.utils.loading_report import LoadStateDictInfo
 
 
@@ -115,3 +117,13 @@ def _replace_method(trainer: Any, name: str, method: Any) -> None:
 def default_key_mapping(model: nn.Module) -> dict[str, str]:
     """What `PeftModel.from_pretrained` falls back on, for architectures that were renamed."""
     return getattr(model, "_checkpoint_conversion_mapping", {})
+
+
+def has_class_for(auto_model: Any, config: Any) -> bool:
+    """The public way to ask an auto class is to have it build the model."""
+    return type(config) in auto_model._model_mapping
+
+
+def file_if_present(name: str, revision: str | None, file: str) -> str | None:
+    """`cached_file` otherwise raises the same error for a missing file as for a missing model."""
+    return cached_file(name, file, revision=revision, _raise_exceptions_for_missing_entries=False)
