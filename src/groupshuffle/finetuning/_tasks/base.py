@@ -14,8 +14,8 @@ import numpy as np
 import torch
 
 from groupshuffle._readers.examples import ChatColumns, Examples
-from groupshuffle._readers.names import ANSWERS, LABEL_TIERS, LOOSE_ANSWERS
-from groupshuffle._readers.roles.columns import find_column, has_columns, named
+from groupshuffle._readers.names import LABEL_TIERS
+from groupshuffle._readers.roles.columns import find_column, has_columns
 from groupshuffle._readers.table import Source, Table
 from groupshuffle.finetuning import _models as models
 from groupshuffle.finetuning._engine.batches import Dataset, Passes, Step
@@ -25,6 +25,7 @@ from groupshuffle.finetuning._runs.task_config import TaskConfig
 from groupshuffle.finetuning._settings import Settings, reader_of
 from groupshuffle.finetuning._tasks.trained_heads import inherit_head
 from groupshuffle.peft._injection.targets import DEFAULT_TARGETS
+from groupshuffle.peft._libraries import private
 from groupshuffle.peft._speed.speed_ups import SpeedUps
 
 FEWEST_TO_HOLD_OUT = 10
@@ -73,7 +74,7 @@ class Task(ABC):
 
     @classmethod
     def accepts(cls, model_config: Any) -> bool:
-        return type(model_config) in cls.auto_model._model_mapping
+        return private.has_class_for(cls.auto_model, model_config)
 
     @classmethod
     @abstractmethod
@@ -220,6 +221,10 @@ class Task(ABC):
         by_class = labels is not None and labels.multiple and has_columns(table, labels.classes)
         return by_class or any(has_columns(table, [name]) for name in names)
 
+    def read_labelled(self, source: Source, settings: Settings, inputs: Any) -> Any:
+        """Examples to score on, from the source that `read_inputs` made `inputs` of."""
+        return self.read(source, settings, self.config)
+
     @abstractmethod
     def predict(self, model: Any, inputs: Any, passes: Passes, new_tokens: int | None) -> Answers:
         """An answer for each row of the table."""
@@ -254,11 +259,6 @@ def column_for(table: Table, given: Sequence[str], usual: Sequence[str], flag: s
     raise ValueError(
         f"{table.path} has no column {usual[0]!r} among {table.show()}; name it with {flag}"
     )
-
-
-def has_answers(table: Table, config: TaskConfig) -> bool:
-    usual = len(table.columns) > 1 and bool(named(table, {*ANSWERS, *LOOSE_ANSWERS}))
-    return usual or has_columns(table, config.answer_columns or config.text_columns[1:])
 
 
 def checked(outputs: torch.Tensor) -> torch.Tensor:

@@ -11,42 +11,35 @@ import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_MASKED_LM_MAPPING_NAMES
 
 from groupshuffle._readers.examples import Examples
-from groupshuffle._readers.table import Source, Table
-from groupshuffle.finetuning._engine.batches import Dataset, Passes, Step
+from groupshuffle.finetuning._engine.batches import Dataset, Passes
 from groupshuffle.finetuning._engine.progress import Progress
 from groupshuffle.finetuning._recipe import Recipe
 from groupshuffle.finetuning._runs.outcome import Scores
 from groupshuffle.finetuning._runs.task_config import TaskConfig
-from groupshuffle.finetuning._settings import Settings, reader_of
-from groupshuffle.finetuning._tasks.base import (
-    CHAT_COLUMNS,
-    FEWEST_STEPS_AN_EPOCH,
-    FEWEST_TO_HOLD_OUT,
-    Answers,
-    Task,
-    configure_texts,
-    has_answers,
-    read_texts,
-)
+from groupshuffle.finetuning._tasks.base import CHAT_COLUMNS, FEWEST_TO_HOLD_OUT, Answers
 from groupshuffle.finetuning._tasks.scores import mean_token_loss, summed_token_loss
+from groupshuffle.finetuning._tasks.writer import (
+    ANSWER_TOKENS,
+    Writer,
+    warn_of_unfinished,
+    with_small_batches,
+)
 from groupshuffle.finetuning._text import tokenising
 from groupshuffle.finetuning._text.chat_format import ChatFormat
 from groupshuffle.finetuning._text.chats import chat_prompts, tokenise_chats
 from groupshuffle.finetuning._text.encoding import TokenDataset
 from groupshuffle.finetuning._text.generation import continue_greedily, end_tokens, sample_rows
 from groupshuffle.finetuning._text.rows import IGNORED, GrowingRows, Rows
-from groupshuffle.peft._speed.speed_ups import SpeedUps
 
 _log = logging.getLogger(__name__)
 
 # Rows are padded only to the longest of their batch, so room that no chat needs costs nothing.
 CHAT_LENGTH = 4096
-# A continuation has no natural end, and an answer does.
-NEW_TOKENS, ANSWER_TOKENS = 64, 512
+NEW_TOKENS = 64  # A continuation has no natural end, as an answer does.
 WRITTEN_ROWS, WRITTEN_TOKENS = 40, 160
 
 
-class Causal(Task):
+class Causal(Writer):
     purpose = "continue text"
     auto_model = transformers.AutoModelForCausalLM
     peft_type = "CAUSAL_LM"
@@ -59,14 +52,6 @@ class Causal(Task):
         reads_ahead |= getattr(model_config, "attn_type", None) == "bi"  # XLNet
         is_encoder = reads_ahead and not getattr(model_config, "is_decoder", False)
         return super().accepts(model_config) and not (is_encoder or model_config.is_encoder_decoder)
-
-    @classmethod
-    def read(cls, source: Source, settings: Settings, like: TaskConfig | None = None) -> Examples:
-        return read_texts(source, settings, "causal", like)
-
-    @classmethod
-    def configure(cls, kind: str, model: str, examples: Examples) -> TaskConfig:
-        return configure_texts(kind, model, examples)
 
     def encode(self, examples: Examples, max_length: int) -> TokenDataset:
         if examples.chats is not None:
@@ -99,14 +84,8 @@ class Causal(Task):
 
     def schedule(self, recipe: Recipe, dataset: TokenDataset) -> Recipe:
         if self.config.chat:
-            recipe = recipe.otherwise(
-                "each step turns as far on any batch, so a few chats need small ones",
-                batch_size=min(max(len(dataset) // FEWEST_STEPS_AN_EPOCH, 1), 8),
-            )
+            recipe = with_small_batches(recipe, dataset, "chats")
         return super().schedule(recipe, dataset)
-
-    def probe(self, speed_ups: SpeedUps) -> None:
-        _ = speed_ups.next_tokens
 
     def _summed_loss(
         self, model: Any, dataset: TokenDataset, rows: np.ndarray, passes: Passes
@@ -114,24 +93,11 @@ class Causal(Task):
         inputs = dataset.input_batch(rows, passes.device)
         return summed_token_loss(model, inputs, dataset.target_batch(rows, passes.device), passes)
 
-    def loss(
-        self, model: Any, dataset: TokenDataset, rows: np.ndarray, step: Step
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        loss = self._summed_loss(model, dataset, rows, step.passes)
-        return loss, loss
-
     def evaluate(
         self, model: Any, dataset: TokenDataset, passes: Passes, outputs: Any = None
     ) -> Scores:
         loss = mean_token_loss(model, dataset, passes, self._summed_loss)
         return {"loss": loss, "perplexity": math.exp(min(loss, 700))}
-
-    def read_inputs(self, source: Source, settings: Settings) -> tuple[Table, Examples]:
-        config = self.config
-        return reader_of(settings, None).read_inputs(source, config.text_columns, 0, config.chat)
-
-    def has_labels(self, table: Table) -> bool:
-        return has_answers(table, self.config)
 
     def predict(
         self, model: Any, inputs: Examples, passes: Passes, new_tokens: int | None
@@ -163,11 +129,7 @@ class Causal(Task):
                 else:
                     completions[i] = tokenizer.decode(written, skip_special_tokens=True)
                 progress.advance()
-        if unfinished:
-            _log.warning(
-                f"{unfinished:,} of {len(prompts):,} answers had not ended after {new_tokens} "
-                "tokens, and are cut there; see --max-new-tokens"
-            )
+        warn_of_unfinished(unfinished, len(prompts), new_tokens)
         return Answers({"prediction": completions})
 
     def write_rows(self, model: Any, passes: Passes) -> TokenDataset | None:

@@ -16,32 +16,26 @@ import transformers
 from groupshuffle._extras import require
 from groupshuffle._readers.chats import Message
 from groupshuffle._readers.examples import Examples
-from groupshuffle._readers.table import Source, Table
-from groupshuffle.finetuning._engine.batches import Indices, Passes, Step, mixed_precision
+from groupshuffle.finetuning._engine.batches import Indices, Passes, mixed_precision
 from groupshuffle.finetuning._recipe import Recipe
 from groupshuffle.finetuning._runs.outcome import Scores
 from groupshuffle.finetuning._runs.task_config import TaskConfig
-from groupshuffle.finetuning._settings import Settings, reader_of
-from groupshuffle.finetuning._tasks.base import (
-    CHAT_COLUMNS,
-    FEWEST_STEPS_AN_EPOCH,
-    Answers,
-    Task,
-    configure_texts,
-    has_answers,
-    read_texts,
-)
+from groupshuffle.finetuning._tasks.base import CHAT_COLUMNS, Answers
 from groupshuffle.finetuning._tasks.scores import mean_token_loss, summed_token_loss
+from groupshuffle.finetuning._tasks.writer import (
+    ANSWER_TOKENS,
+    Writer,
+    warn_of_unfinished,
+    with_small_batches,
+)
 from groupshuffle.finetuning._text.chat_format import learned_turns
 from groupshuffle.finetuning._text.encoding import TokenDataset
 from groupshuffle.finetuning._text.generation import generating_by
 from groupshuffle.finetuning._text.rows import GrowingRows
 from groupshuffle.finetuning._text.tokenising import in_portions, tokenise_labelled
-from groupshuffle.peft._speed.speed_ups import SpeedUps
 
 _log = logging.getLogger(__name__)
 
-ANSWER_TOKENS = 512
 # Scripts without spaces count by characters. ROUGE's own rule would drop all but a to z.
 _WORD = re.compile(r"[\u0e00-\u0eff\u3040-\u9fff]|[^\W_\u0e00-\u0eff\u3040-\u9fff]+")
 
@@ -54,7 +48,7 @@ class Pairs(TokenDataset):
         return replace(super().subset(rows), answers=[self.answers[i] for i in rows])
 
 
-class Seq2Seq(Task):
+class Seq2Seq(Writer):
     purpose = "answer through an encoder and a decoder"
     auto_model = transformers.AutoModelForSeq2SeqLM
     peft_type = "SEQ_2_SEQ_LM"
@@ -62,13 +56,9 @@ class Seq2Seq(Task):
     most_held_out = 500  # each is answered in every evaluation
 
     @classmethod
-    def read(cls, source: Source, settings: Settings, like: TaskConfig | None = None) -> Examples:
-        return read_texts(source, settings, "causal", like)
-
-    @classmethod
     def configure(cls, kind: str, model: str, examples: Examples) -> TaskConfig:
         require("rouge_score", extra="finetune")
-        return configure_texts(kind, model, examples)
+        return super().configure(kind, model, examples)
 
     def encode(self, examples: Examples, max_length: int) -> Pairs:
         origins, prompts, answers = map(list, zip(*_pairs(examples), strict=True))
@@ -96,14 +86,7 @@ class Seq2Seq(Task):
         return CHAT_COLUMNS
 
     def schedule(self, recipe: Recipe, dataset: Pairs) -> Recipe:
-        recipe = recipe.otherwise(
-            "each step turns as far on any batch, so a few rows need small ones",
-            batch_size=min(max(len(dataset) // FEWEST_STEPS_AN_EPOCH, 1), 8),
-        )
-        return super().schedule(recipe, dataset)
-
-    def probe(self, speed_ups: SpeedUps) -> None:
-        _ = speed_ups.next_tokens
+        return super().schedule(with_small_batches(recipe, dataset, "rows"), dataset)
 
     def _summed_loss(
         self, model: Any, dataset: Pairs, rows: np.ndarray, passes: Passes
@@ -116,12 +99,6 @@ class Seq2Seq(Task):
         else:
             inputs["labels"] = targets
         return summed_token_loss(model, inputs, targets, passes)
-
-    def loss(
-        self, model: Any, dataset: Pairs, rows: np.ndarray, step: Step
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        loss = self._summed_loss(model, dataset, rows, step.passes)
-        return loss, loss
 
     def evaluate(self, model: Any, dataset: Pairs, passes: Passes, outputs: Any = None) -> Scores:
         loss = mean_token_loss(model, dataset, passes, self._summed_loss)
@@ -173,13 +150,6 @@ class Seq2Seq(Task):
                 texts |= dict(zip(rows.tolist(), decoded, strict=True))
         return texts, unfinished
 
-    def read_inputs(self, source: Source, settings: Settings) -> tuple[Table, Examples]:
-        config = self.config
-        return reader_of(settings, None).read_inputs(source, config.text_columns, 0, config.chat)
-
-    def has_labels(self, table: Table) -> bool:
-        return has_answers(table, self.config)
-
     def predict(
         self, model: Any, inputs: Examples, passes: Passes, new_tokens: int | None
     ) -> Answers:
@@ -192,11 +162,7 @@ class Seq2Seq(Task):
                 f"--max-new-tokens must be under the model's {self.longest_input} positions"
             )
         texts, unfinished = self._write(model, dataset, passes, new_tokens)
-        if unfinished:
-            _log.warning(
-                f"{unfinished:,} of {len(dataset):,} answers had not ended after {new_tokens} "
-                "tokens, and are cut there; see --max-new-tokens"
-            )
+        warn_of_unfinished(unfinished, len(dataset), new_tokens)
         return Answers({"prediction": [texts[row] for row in range(len(dataset))]}, texts)
 
     def finish_merged(self, model: Any, folder: Path) -> TaskConfig:
