@@ -26,6 +26,7 @@ from groupshuffle.finetuning import Settings, finetune, load
 from groupshuffle.finetuning._engine import progress
 from groupshuffle.finetuning._engine.batches import Passes, Step, hold_out
 from groupshuffle.finetuning._engine.processes import Process
+from groupshuffle.finetuning._tasks import images
 from groupshuffle.finetuning._tasks.embeddings import Embeddings
 from groupshuffle.finetuning._tasks.images import ImageClassification
 from groupshuffle.finetuning._tasks.seq2seq import Seq2Seq
@@ -183,6 +184,14 @@ def test_a_damaged_picture_is_left_out_and_keeps_its_row_in_predictions(folder, 
     assert [row["path"][-7:] for row in rows if row["prediction"] != row["label"]] == ["cut.png"]
     assert "accuracy       1.0000" in printed.out
     assert load(tmp_path / "run").predict([folder / "good/0.png"])[0]["prediction"] == "good"
+
+
+def test_scoring_decodes_no_picture_again(folder, tmp_path, monkeypatch):
+    run = finetune(save_vit(tmp_path / "vit"), folder, tmp_path / "run", block_size=8, epochs=1)
+    decoded, decode = [], images._upright
+    monkeypatch.setattr(images, "_upright", lambda file: decoded.append(file) or decode(file))
+    assert "accuracy" in succeed("predict", run.folder, "--input", folder).err
+    assert sorted(decoded) == sorted(2 * list(folder.glob("*/*")))  # to check it, and to answer
 
 
 def test_a_table_of_paths_starts_at_its_own_folder_and_holds_no_pixels(folder):

@@ -188,7 +188,7 @@ def label(
         raise ValueError(f"max_new_tokens must be a whole number from 1 up, got {new_tokens!r}")
     task, batch_size = run._task, settings.batch_size or 1
     table, inputs = task.read_inputs(source, settings)
-    examples = _examples(run, source, table, settings) if scored else None
+    examples = _examples(run, source, table, inputs, settings) if scored else None
     with run._passes(batch_size) as passes:
         answers = task.predict(run.model, inputs, passes, new_tokens)
     if examples is None:
@@ -202,16 +202,16 @@ def label(
         return Labelled(table, answers.columns, task.evaluate(run.model, dataset, passes, outputs))
 
 
-def _examples(run: FineTuned, source: Source, table: Table, settings: Settings) -> Any:
+def _examples(run: FineTuned, source: Source, table: Table, inputs: Any, settings: Settings) -> Any:
     """The rows with their labels, where a flag names those or the table plainly has them."""
     task = run._task
     if settings.label_column or settings.answer_column:
-        return task.read(source, settings, task.config)
+        return task.read_labelled(source, settings, inputs)
     if not task.has_labels(table):
         return None
     try:
         with _quiet():
-            return task.read(source, settings, task.config)
+            return task.read_labelled(source, settings, inputs)
     except ValueError as error:  # A test set may hold stand-ins for its labels.
         _log.info(f"not scored: {error}")
         return None

@@ -98,7 +98,13 @@ class ImageClassification(Classifier):
     longest_input = 0  # a picture has no tokens
 
     @classmethod
-    def read(cls, source: Source, settings: Settings, like: TaskConfig | None = None) -> Pictures:
+    def read(
+        cls,
+        source: Source,
+        settings: Settings,
+        like: TaskConfig | None = None,
+        decoded: Pictures | None = None,
+    ) -> Pictures:
         table, column, base = _read(source, settings, like, "validation" if like else "train")
         usual = (like.label_column, *LABELS) if like else LABELS
         if isinstance(source, str | os.PathLike) and table.columns == ["path"]:
@@ -107,7 +113,7 @@ class ImageClassification(Classifier):
                 "or give a table with the columns path and label"
             )
         label = column_for(table, settings.label_column, usual, "--label-column")
-        found = _readable(table, column, base)
+        found = _readable(table, column, base, decoded)
         # Row numbers go along, since reading the labels may leave rows out.
         numbers = pa.array(map(str, range(len(table))), pa.string())
         numbered = replace(table, columns=[*table.columns, ""], cells=[*table.cells, numbers])
@@ -163,6 +169,9 @@ class ImageClassification(Classifier):
 
     def has_labels(self, table: Table) -> bool:
         return any(name in table.columns for name in (self.config.label_column, *LABELS))
+
+    def read_labelled(self, source: Source, settings: Settings, inputs: Pictures) -> Pictures:
+        return self.read(source, settings, self.config, decoded=inputs)
 
     def predict(
         self, model: Any, inputs: Pictures, passes: Passes, new_tokens: int | None
@@ -228,8 +237,13 @@ def _files_in(path: Path, split: str) -> Iterator[dict[str, str]]:
         yield {"path": str(path / file)} | ({} if loose else {"label": file.parts[0]})
 
 
-def _readable(table: Table, column: int, base: Path) -> Pictures:
-    """Decode every picture once, so that a damaged one cannot stop the training."""
+def _readable(table: Table, column: int, base: Path, decoded: Pictures | None = None) -> Pictures:
+    """Decode every picture once, so that a damaged one cannot stop the training.
+
+    The files among `decoded` have passed already.
+    """
+    passed = zip(decoded.pictures, decoded.hashes, strict=True) if decoded else ()
+    known = {file: digest for file, digest in passed if not isinstance(file, Image.Image)}
     name, rows, hashes, faults = table.columns[column], [], [], []
     pictures: list[Picture] = []
     objects = (
@@ -239,7 +253,8 @@ def _readable(table: Table, column: int, base: Path) -> Pictures:
         for row, value in enumerate(objects):
             try:
                 picture = _as_picture(value, base)
-                hashes.append(hashlib.sha256(_upright(picture).tobytes()).hexdigest()[:16])
+                digest = None if isinstance(picture, Image.Image) else known.get(picture)
+                hashes.append(digest or _hash_of(picture))
                 pictures.append(picture)
                 rows.append(row)
             except _UNREADABLE as error:
@@ -263,6 +278,10 @@ def _as_picture(value: Any, base: Path) -> Picture:
     if isinstance(value, bytes | Image.Image):
         return value
     raise ValueError("there is neither a picture nor a path")
+
+
+def _hash_of(picture: Picture) -> str:
+    return hashlib.sha256(_upright(picture).tobytes()).hexdigest()[:16]
 
 
 def _upright(picture: Picture) -> Image.Image:
