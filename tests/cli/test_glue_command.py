@@ -126,6 +126,20 @@ def test_gradients_are_clipped_unless_the_norm_is_zero(bert, data, tmp_path):
     assert losses[1e-3][0] == losses[None][0] and losses[1e-3][1] != losses[None][1]
 
 
+def test_either_side_trains_and_dev_is_scored_after_each_epoch(bert, data, tmp_path):
+    common = "glue", "--model", bert, "--data", data, "--out", tmp_path, "--tasks", "STS-B"
+    common += "--methods", "gs", "--grid", "gs=0.02", "--epochs", 3, "--seeds", 0
+    succeed(*common)
+    report = succeed(*common, "--side", "input").out
+    runs = {result["settings"]["adapter"].get("side"): result for result in results(tmp_path)}
+    assert runs[None]["history"]["train_loss"] != runs["input"]["history"]["train_loss"]
+    on_dev = [evaluation["dev"] for evaluation in runs["input"]["history"]["evaluations"]]
+    assert len(set(on_dev)) == 3 and on_dev[-1] == runs["input"]["dev"]["pearson"]
+    details = next(line for line in report.splitlines() if line.startswith("| STS-B"))
+    cells = [cell.strip() for cell in details.split("|")]
+    assert cells[2].endswith("side=input") and cells[5] == f"{100 * max(on_dev):.2f}"
+
+
 def test_a_run_that_another_process_holds_is_passed_over(bert, data, tmp_path):
     protocol = Protocol(tasks=("RTE",), methods=("lora",), epochs=1)
     runner, (cell,) = planned(protocol, bert, data, tmp_path)

@@ -39,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seeds", nargs="+", type=options.whole_number, metavar="S", help="default: 0 1 2")
     add("--block-sizes", nargs="+", type=options.block_size, metavar="B[,B2]", help="default: 16")
     add("--share", nargs="+", choices=("none", "b1", "b2", "both"), help="default: none")
+    add("--side", choices=("output", "input", "both"), help="that GS rotates (default: output)")
     add("--retraction", choices=("cayley", "exp", "polar", "newton-schulz"), help="default: cayley")
     add("--epochs", type=count, metavar="N", help="default: 2")
     add("--batch-size", type=count, metavar="N", help="default: 32")

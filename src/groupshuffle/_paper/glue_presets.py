@@ -36,6 +36,7 @@ class Protocol:
     max_grad_norm: float | None = 1.0  # unclipped, the baselines collapse on short runs
     max_rows: int | None = None
     dropout: bool = True
+    side: str = "output"
 
 
 def _by_task(*values: int) -> dict[str, int]:

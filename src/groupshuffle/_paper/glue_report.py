@@ -44,7 +44,8 @@ def _title(cell: Cell) -> str:
         return f"{cell.settings['method']} r={adapter['rank']}"
     sizes = ",".join(map(str, dict.fromkeys(np.atleast_1d(adapter["block_size"]))))
     sharing = f" share={adapter['share']}" if adapter.get("share") else ""
-    return f"{cell.settings['method']} b={sizes}{sharing}"
+    side = f" side={adapter['side']}" if "side" in adapter else ""
+    return f"{cell.settings['method']} b={sizes}{sharing}{side}"
 
 
 def _grouped(cells: list[Cell], key: Callable[[Cell], str]) -> dict[str, list[Cell]]:
@@ -106,8 +107,16 @@ def _details(cells: list[Cell]) -> str:
         ]
         seeds = ", ".join(f"{_score(result, 'dev'):.2f}" for result in final)
         seconds = f"{np.mean([result['cpu_seconds'] for result in final]):.0f}" if final else ""
-        rows.append([_task(cell), _title(cell), ", ".join(search), seeds, seconds])
-    return _table(["Task", "Method", "Held-out score by rate", "Dev score by seed", "CPU s"], rows)
+        peaks = ", ".join(map(_best_on_dev, final))
+        rows.append([_task(cell), _title(cell), ", ".join(search), seeds, peaks, seconds])
+    scores = ["Held-out score by rate", "Dev score by seed", "At dev's best epoch"]
+    return _table(["Task", "Method", *scores, "CPU s"], rows)
+
+
+def _best_on_dev(result: Result) -> str:
+    """What papers often report. Runs of earlier releases scored dev only at their end."""
+    scores = [evaluation.get("dev") for evaluation in result["history"]["evaluations"]]
+    return f"{100 * max(scores):.2f}" if scores and None not in scores else "?"
 
 
 def _problems(cell: Cell) -> list[str]:

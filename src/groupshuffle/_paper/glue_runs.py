@@ -1,5 +1,6 @@
 """Single runs of the GLUE protocol, each stored in a file named after its settings."""
 
+import contextlib
 import copy
 import hashlib
 import json
@@ -27,6 +28,8 @@ from groupshuffle.finetuning._settings import Settings
 from groupshuffle.finetuning._tasks.labelled import LabelledTexts
 from groupshuffle.finetuning._tasks.scores import fits_like_a_constant
 from groupshuffle.finetuning._text.encoding import TokenDataset
+from groupshuffle.peft._speed.processor import default_precision
+from groupshuffle.peft._speed.speed_ups import SpeedUps
 
 _log = logging.getLogger(__name__)
 
@@ -105,6 +108,8 @@ class Runner:
         kind = METHODS[method].adapter
         sizes = [block_size] * 2 if isinstance(block_size, int) else list(block_size)
         ours = {"kind": kind, "block_size": sizes, "share": None if share == "none" else share}
+        if self.protocol.side != "output":  # a key only then, as for dropout
+            ours["side"] = self.protocol.side
         if kind == "cayley":
             return ours
         if kind == "riemannian":
@@ -136,29 +141,37 @@ class Runner:
         checkpoint = Checkpoint(path.with_suffix(".safetensors"), run)
         if checkpoint.path.exists():
             checkpoint.check()
-        passes = Passes(process, run["batch_size"])
+        speed_ups = SpeedUps(model) if process.device.type == "cpu" else None
+        precision = default_precision() if speed_ups else "float32"
+        passes, metric = Passes(process, run["batch_size"], None, speed_ups), METRICS[run["task"]]
+        last: dict[str, dict[str, float]] = {}
 
-        def score(dataset: TokenDataset) -> dict[str, float]:
-            return data.task.evaluate(model, dataset, passes)
+        def score() -> dict[str, float]:
+            with passes.as_saved():
+                last["holdout"] = data.task.evaluate(model, data.holdout, passes)
+                last["dev"] = data.task.evaluate(model, data.dev, passes)
+            return last["holdout"] | {"dev": last["dev"][metric]}
 
         title = f"{run['task']} {run['method']} lr {run['lr']:g} seed {run['seed']}"
         _log.info(title)
         training = Training(
             model, optimizers, data.task.loss, data.train, schedule, passes, checkpoint
         )
-        history = training.run(lambda: score(data.holdout), title)
-        holdout = score(data.holdout) if history.diverged else history.evaluations[-1]
+        with speed_ups.applied(precision) if speed_ups else contextlib.nullcontext():
+            history = training.run(score, title)
+            if history.diverged or not last:  # or it resumed after its last epoch
+                score()
         result = {
             "settings": run,
-            "metric": METRICS[run["task"]],
-            "holdout": holdout,
-            "dev": score(data.dev),
-            "collapsed": has_collapsed(history, holdout, data.train.targets),
+            "metric": metric,
+            **last,
+            "collapsed": has_collapsed(history, last["holdout"], data.train.targets),
             "parameters": models.count_trainable(model),
             "wall_seconds": history.wall_seconds,
             "cpu_seconds": history.cpu_seconds,
             "threads": torch.get_num_threads(),
             "device": process.device.type,
+            "precision": precision,
             "versions": {"groupshuffle": __version__, "torch": torch.__version__},
             "history": {"train_loss": history.losses, "evaluations": history.evaluations},
         }
