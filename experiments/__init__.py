@@ -1,1 +1,1 @@
-"""The runs behind docs/results.md. `python -m experiments --help` lists the commands."""
+"""The runs behind docs/figures.md. `python -m experiments --help` lists the commands."""

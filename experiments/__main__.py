@@ -4,7 +4,7 @@ from pathlib import Path
 from experiments import classifiers, kinds, report, store
 from groupshuffle._cli.options import require_finetuning
 
-parser = argparse.ArgumentParser("python -m experiments", description="Make docs/results.md.")
+parser = argparse.ArgumentParser("python -m experiments", description="Make docs/figures.md.")
 parser.add_argument("what", nargs="+", choices=("report", *kinds.KINDS, *classifiers.TASKS))
 parser.add_argument("--model", default=classifiers.MODEL, help="of the table of classifiers")
 parser.add_argument("--data", type=Path, help="holds banking77/, glue/ and the other data sets")

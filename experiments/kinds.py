@@ -14,7 +14,7 @@ import huggingface_hub
 
 from experiments.speech import train_on_speech
 from experiments.store import SEEDS, Run, ensure, find
-from experiments.training import train
+from experiments.training import train, train_in_trainer
 from groupshuffle.finetuning import Settings
 
 Rows = list[dict[str, Any]]
@@ -107,7 +107,10 @@ def cranfield(data: Path) -> Splits:
 
 @dataclass(frozen=True)
 class Kind:
-    """`metric` is reported, and `rates` are LoRA's grid. Pictures are resized to `pixels`."""
+    """`metric` is reported, and `rates` are LoRA's grid. Pictures are resized to `pixels`.
+
+    `random_head` has the settings that differ for a run from one.
+    """
 
     title: str
     model: str
@@ -117,6 +120,7 @@ class Kind:
     settings: dict[str, Any] = field(default_factory=dict)
     pixels: int | None = None
     forgets: bool = False
+    random_head: dict[str, Any] = field(default_factory=dict)
 
 
 ONCE = {"epochs": 1}
@@ -140,6 +144,7 @@ KINDS = {
         "f1",
         MIDDLE,
         ONCE | {"task": "tagging"},
+        random_head={"epochs": 2},
     ),
     "dinov2": Kind(
         "DINOv2-small, EuroSAT",
@@ -164,7 +169,7 @@ KINDS = {
         "whisper-tiny, speechocean762", "openai/whisper-tiny", speechocean, "loss", HIGH
     ),
 }
-METHODS = ("frozen", "gs", "lora", "random-head")
+METHODS = ("frozen", "gs", "lora", "random-head", "trainer")
 
 
 def run_all(data: Path, folder: Path, name: str, methods: list[str], seeds: list[int]) -> None:
@@ -209,7 +214,9 @@ def _measure(data: Path, kind: Kind, method: str, lr: float | None, seed: int) -
     settings = Settings(**kind.settings, lr=lr, seed=seed)
     if method == "random-head":
         settings, method = settings.changed(fit_head=False, target_modules="all-linear"), "gs"
+        settings = settings.changed(**kind.random_head)
     trainer = train_on_speech if kind.splits is speechocean else train
+    trainer = train_in_trainer if method == "trainer" else trainer
     result = trainer(_resized(kind.model, kind.pixels), training, settings, method)
     scores = result.score(test)
     run = {"score": scores[kind.metric], "loss": scores["loss"]}

@@ -1,4 +1,4 @@
-"""The tables of docs/results.md, from the run files."""
+"""The tables of docs/figures.md, from the run files."""
 
 from pathlib import Path
 
@@ -39,7 +39,7 @@ def kinds_table(folder: Path) -> str:
     rows = []
     for name, kind in kinds.KINDS.items():
         lr = kinds.best_rate(folder, name)
-        frozen, ours, lora, unfitted = (find(folder, task=name, method=m) for m in kinds.METHODS)
+        frozen, ours, lora, *unfitted = (find(folder, task=name, method=m) for m in kinds.METHODS)
         groups = frozen, ours, [run for run in lora if run["lr"] == lr]
         found = [run["found_lr"] for run in ours]
         rates = [f"{min(found):.1e} to {max(found):.1e}".replace("e-0", "e-") if found else ""]
@@ -49,7 +49,10 @@ def kinds_table(folder: Path) -> str:
         if kind.forgets:
             cells = [cell(runs, "wikitext_loss", is_loss=True) for runs in groups]
             rows.append(["", "`loss` on WikiText-2", *cells, "", ""])
-        if unfitted:
-            rows.append(["", "from a random head", "", cell(unfitted, "score", False), "", "", ""])
+        for runs, title in zip(
+            unfitted, ("from a random head", "the same in Trainer, with dropout"), strict=True
+        ):
+            if runs:
+                rows.append(["", title, "", cell(runs, "score", False), "", "", ""])
     header = ["Model and data", "Score", "Frozen", "Our defaults", "Tuned LoRA"]
     return _table([*header, "Rates that we found", "LoRA's rate"], rows)

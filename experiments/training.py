@@ -7,6 +7,7 @@ from typing import Any
 
 import peft
 import torch
+import transformers
 
 from groupshuffle.finetuning import _models as models
 from groupshuffle.finetuning._engine.batches import sample
@@ -20,7 +21,7 @@ from groupshuffle.finetuning._tasks.choosing import read_training
 from groupshuffle.finetuning._tasks.classifier import MOST_ROWS_TO_FIT, Classifier, labelled_batches
 from groupshuffle.finetuning._tasks.scores import mean_token_loss
 from groupshuffle.finetuning._tasks.seq2seq import Seq2Seq
-from groupshuffle.peft import GSConfig
+from groupshuffle.peft import GSConfig, prepare_trainer, speed_up
 from groupshuffle.peft._heads.fitting import HeadStart, install_head, plan_head
 from groupshuffle.peft._heads.pooling import MeanPooling
 from groupshuffle.peft._heads.probe import mean_loss
@@ -93,6 +94,31 @@ def train(
             optimizer = optimizer_for(model, setup, method)
             run = setup.train(model, [optimizer], Checkpoint(Path(scratch, "state"), {}, 1e9))
     return Trained(model, setup, settings, run)
+
+
+def train_in_trainer(name: str, rows: Any, settings: Settings, method: str) -> Trained:
+    """A classifier of texts as a Trainer's user has it: a random head, and the model's dropout."""
+    task, examples = read_training(models.resolve_model(name), rows, settings)
+    recipe = Recipe.of(settings.changed(fit_head=False, target_modules="all-linear"))
+    setup = Setup.of(task, recipe.otherwise("none", held_out=0), examples, None, CPU)
+    base, options = setup.load_base(CPU.device)
+    model, data = peft.get_peft_model(base, GSConfig(**options)), setup.train_set
+    pairs = zip(data.inputs["input_ids"], data.targets.tolist(), strict=True)
+    encoded = [{"input_ids": tokens.tolist(), "labels": label} for tokens, label in pairs]
+    with tempfile.TemporaryDirectory() as scratch:
+        args = transformers.TrainingArguments(
+            scratch,
+            num_train_epochs=setup.recipe.epochs,
+            per_device_train_batch_size=setup.recipe.batch_size,
+            train_sampling_strategy="group_by_length",
+            save_strategy="no",
+            seed=settings.seed,
+            use_cpu=True,
+        )
+        trainer = transformers.Trainer(model, args, None, encoded, processing_class=task.processor)
+        speed_up(prepare_trainer(trainer)).train()
+    with setup.sped_up(model) as setup:
+        return Trained(model, setup, settings, None)
 
 
 def _started(setup: Setup, model: Any, key: tuple[str, str]) -> Setup:

@@ -18,7 +18,7 @@ from groupshuffle.finetuning._engine.processes import Process
 from groupshuffle.finetuning._recipe import Recipe
 from groupshuffle.finetuning._runs.outcome import Scores, merit_by
 from groupshuffle.finetuning._tasks.base import Task
-from groupshuffle.optim._finetuning import found_lr
+from groupshuffle.optim._finetuning import found_lr, has_untrained_head
 from groupshuffle.peft._speed import processor
 from groupshuffle.peft._speed.speed_ups import SpeedUps
 
@@ -136,11 +136,12 @@ class Setup:
         rows = self.task.for_training(self.train_set, self.recipe)
         given = self.task.loss, rows, self.schedule, self.passes, checkpoint, merit
         run = Training(model, optimizers, *given)
+        is_fixed = self.recipe.lr or has_untrained_head(model)
         _log.info(
             f"training {models.count_trainable(model):,} parameters in "
             f"{len(model.targeted_module_names)} adapted layers on {self.passes.device.type}: "
             f"{run.steps:,} steps of {self.recipe.batch_size} rows, "
-            f"{'at' if self.recipe.lr else 'searching from'} a rate of "
+            f"{'at' if is_fixed else 'searching from'} a rate of "
             f"{found_lr(optimizers[0]):.3g}"
         )
         if self.eval_set:

@@ -9,7 +9,7 @@ from torch import nn
 
 from groupshuffle._modules.constrained import find_constraints
 from groupshuffle.optim._base import BRAKED, Group, as_groups, search_of, set_search, unnamed
-from groupshuffle.optim._batches import Trainable
+from groupshuffle.optim._batches import Trainable, whole
 from groupshuffle.optim._muon import BALANCED, RiemannianMuon
 from groupshuffle.optim._search import Search
 
@@ -39,6 +39,15 @@ def is_transformer(model: Trainable) -> bool:
 
 def generates(model: Trainable) -> bool:
     return any(type(part).can_generate() for part in _transformers_in(model))
+
+
+def has_untrained_head(model: Trainable) -> bool:
+    """Whether a classifier's last layer is as transformers makes it, with a bias of zeros."""
+    if not isinstance(model, nn.Module) or not is_transformer(model) or generates(model):
+        return False
+    layers = [m for m in model.modules() if isinstance(m, nn.Linear) and m.weight.requires_grad]
+    bias = layers[-1].bias if layers else None
+    return bias is not None and not bias.is_meta and not whole(bias.detach()).any()
 
 
 def default_lr(model: Trainable, *, rows_per_class: float = 0) -> float:
@@ -81,6 +90,7 @@ def for_finetuning(
         model: A module, or parameters or groups as in `torch.optim`.
         lr: The rate of the blocks, at any block size. Without one, the first steps
             search for it, from `default_lr(model)` on. Schedulers scale the rate that is found.
+            Under an untrained head there is no search, and the rate stays that default.
         euclidean_lr: The rate of scales, heads and all else. The default is 1e-3, and falls with
             the blocks' rate if the search lowers that.
         weight_decay: As in AdamW, for those ordinary parameters.
@@ -124,7 +134,10 @@ def search_for_rate(
     """Start a search for the blocks of those `groups` that set no rate of their own.
 
     A head that overshoots makes the blocks' steps look too long, so it has to slow down with them.
+    Under an untrained head no step gains anything yet, so a search would only brake.
     """
+    if has_untrained_head(model):
+        return
     unset = [unnamed(p) for group in groups if "lr" not in group for p in group["params"]]
     blocks, others = find_constraints(unset), set(map(id, unset))
     highest = HIGHEST_FACTOR_OF_A_WRITER if generates(model) else 1.0

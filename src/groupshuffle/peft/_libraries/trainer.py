@@ -19,10 +19,12 @@ from groupshuffle.optim._finetuning import (
     EUCLIDEAN_LR,
     SAFE_LR,
     found_lr,
+    has_untrained_head,
     is_transformer,
     search_for_rate,
 )
 from groupshuffle.peft._libraries import checkpoints, private
+from groupshuffle.peft._libraries.dropout import pause_dropout
 
 if TYPE_CHECKING:
     from transformers import Trainer
@@ -47,7 +49,8 @@ def prepare_trainer(
     checkpoints and resuming remain the Trainer's own. If it was given an optimiser from
     `groupshuffle.optim`, it keeps it. Leave `learning_rate` unset, and the first steps search for
     the blocks' rate, which is logged as `found_lr`. A rate that you give is followed, with a
-    warning if it would hardly move the blocks.
+    warning if it would hardly move the blocks. If you give none and a classifier's head is
+    untrained, the first 50 steps run without dropout, whose noise would hide the rows from it.
 
     Args:
         trainer: A Trainer that has not started training.
@@ -84,6 +87,9 @@ def prepare_trainer(
         by_arguments = trainer.optimizer is None and trainer.optimizer_cls_and_kwargs is None
         if by_arguments and trainer.args.optim != "sgd" and not _searches(trainer):
             _warn_about_rates(trainer.model, trainer.args.learning_rate, euclidean_lr)
+        # Now, as a checkpoint's head is trained, and a resumed run must go on as it began.
+        if by_arguments and _searches(trainer) and has_untrained_head(trainer.model):
+            pause_dropout(trainer)
     create = trainer.create_optimizer
     if isinstance(create, functools.partial) and create.func is _create_optimizer:
         create = create.args[1]  # prepared before
