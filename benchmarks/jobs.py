@@ -14,6 +14,7 @@ from pathlib import Path
 
 import huggingface_hub
 import torch
+import transformers
 
 from benchmarks.peers import DECODER, ENCODER, NEW_TOKENS, read
 
@@ -75,7 +76,20 @@ def answers(options, work):
     }
 
 
-JOBS = {"chats": chats, "pairs": pairs, "answers": answers}
+def depths(options, work):
+    """Quantising the decoder's first layers, and all of them, to see how memory grows."""
+    commands, text = {}, options.data / "text/wikitext2-valid.txt"
+    for depth in (3, 30):
+        folder = work / f"depth-{depth}"
+        model = transformers.AutoModelForCausalLM.from_pretrained(DECODER, num_hidden_layers=depth)
+        model.save_pretrained(folder)
+        transformers.AutoTokenizer.from_pretrained(DECODER).save_pretrained(folder)
+        flags = ["--calibration", text, "--activations", 8, "--out", work / "out"]
+        commands[f"quantize, {depth} layers"] = [*OURS, "quantize", folder, *flags]
+    return commands
+
+
+JOBS = {"chats": chats, "pairs": pairs, "answers": answers, "depths": depths}
 
 
 def measure(command, options):
@@ -96,6 +110,8 @@ def measure(command, options):
 def outcome(out):
     if (out / "answers.jsonl").exists():
         return {"answers": [row["prediction"] for row in read(out / "answers.jsonl")]}
+    if not (out / "metrics.json").exists():
+        return {}
     metrics = json.loads((out / "metrics.json").read_text())
     if "history" in metrics:  # The last epoch's, as for the peers, whichever was saved.
         return {"loss": metrics["history"]["evaluations"][-1]["loss"]}
@@ -122,7 +138,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.jobs", description=__doc__)
     add = parser.add_argument
     add("jobs", nargs="*", metavar="JOB", help=f"{', '.join(JOBS)}; default: all")
-    add("--data", type=Path, required=True, help="a folder that holds gsm8k/ and glue/MRPC/")
+    add("--data", type=Path, required=True, help="a folder that holds gsm8k/, glue/ and text/")
     add("--only", nargs="+", metavar="NAME", help="some of the contenders")
     add("--threads", type=int, default=2)
     add("--rows", type=int, help="fewer rows, to try the scripts out; nothing is kept")

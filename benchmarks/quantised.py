@@ -36,17 +36,38 @@ def load(name):
     return model, (psutil.Process().memory_info().rss - before) / 1e6
 
 
+def peers(name):
+    """The same model on torchao's kernels and on torch's, for their speed alone."""
+    from torchao import quantization
+
+    def by_torchao(config):
+        model = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
+        quantization.quantize_(model, config)
+        return model
+
+    model = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
+    return {
+        "torchao, 8-bit weights": by_torchao(quantization.Int8WeightOnlyConfig()),
+        "torch.ao, dynamic 8 bits": torch.ao.quantization.quantize_dynamic(
+            model, {torch.nn.Linear}
+        ),
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("original")
     parser.add_argument("folders", nargs="+", type=Path)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--peers", action="store_true", help="also time torch's and torchao's")
     options = parser.parse_args()
     torch.set_num_threads(options.threads)
     load(options.folders[0])  # The first load also imports code.
     loaded = {folder.name: load(folder) for folder in options.folders}
     loaded["float32"] = load(options.original)
+    if options.peers:
+        loaded |= {name: (model, "") for name, model in peers(options.original).items()}
     writing, reading = (
         interleave({name: partial(job, m) for name, (m, _) in loaded.items()}, options.repeats, 0)
         for job in (generate, read_prompt)

@@ -26,7 +26,7 @@ def _split(training: Rows, test: Rows, *counts: int) -> Splits:
     return training[: counts[0]], training[-counts[1] :], test[: counts[2]]
 
 
-def _json_lines(path: Path) -> Rows:
+def json_lines(path: Path) -> Rows:
     return [json.loads(line) for line in path.read_text("utf-8").splitlines()]
 
 
@@ -37,7 +37,7 @@ def _table(path: Path, **options: Any) -> Rows:
 
 def gsm8k(data: Path) -> Splits:
     def short(name: str) -> Rows:
-        rows = _json_lines(data / "gsm8k" / name)
+        rows = json_lines(data / "gsm8k" / name)
         pairs = [{"prompt": f"{row['question']}\n", "completion": row["answer"]} for row in rows]
         return [pair for pair in pairs if len(pair["prompt"] + pair["completion"]) < 300]
 
@@ -91,8 +91,8 @@ def speechocean(data: Path) -> Splits:
 def cranfield(data: Path) -> Splits:
     """Documents are their titles. The queries that choose a rate are not trained on."""
     folder = data / "cranfield"
-    titles = {row["_id"]: row["title"] for row in _json_lines(folder / "corpus.jsonl")}
-    queries = {row["_id"]: row["text"] for row in _json_lines(folder / "queries.jsonl")}
+    titles = {row["_id"]: row["title"] for row in json_lines(folder / "corpus.jsonl")}
+    queries = {row["_id"]: row["text"] for row in json_lines(folder / "queries.jsonl")}
 
     def read(name: str) -> Rows:
         judged = _table(folder / "qrels" / name, delimiter="\t")

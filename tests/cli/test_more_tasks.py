@@ -258,6 +258,14 @@ def test_no_positive_of_a_query_counts_as_wrong_and_ndcg_follows_its_definition(
     assert set(kept.queries).isdisjoint(held.queries)
 
 
+@pytest.mark.parametrize(("queries", "held_out"), [(18, 0), (100, 10)])
+def test_too_few_queries_to_rank_do_not_choose_the_epoch(bert, queries, held_out, tmp_path):
+    rows = [{"query": f"good {i}", "positive": f"film {i}"} for i in range(queries)]
+    metrics = finetune(bert, rows, tmp_path, task="embeddings", block_size=8, epochs=1).metrics
+    assert metrics["recipe"]["held_out"] == held_out
+    assert held_out or metrics["saved_epoch"] == 1
+
+
 def test_a_models_own_pooling_is_followed_or_refused(tmp_path):
     case = CASES["embeddings"]
     model = case.save(tmp_path / "model")

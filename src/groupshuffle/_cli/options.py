@@ -101,7 +101,10 @@ def add_device_argument(parser: argparse.ArgumentParser) -> None:
 
 def add_dtype_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--dtype", choices=CHOICES["dtype"], help="of the base weights (default: float32)"
+        "--dtype",
+        choices=CHOICES["dtype"],
+        help="of the base weights and their products (default: float32, but for 16-bit products "
+        "while training on a CPU where those are faster)",
     )
 
 

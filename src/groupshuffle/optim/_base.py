@@ -65,8 +65,13 @@ def method_of(group: Group) -> str | None:
     return method[0] if isinstance(method, tuple | list) else method
 
 
+def _search_state(group: Group) -> dict[str, Any] | str | None:
+    method = group["method"]
+    return method[1] if isinstance(method, tuple | list) else None
+
+
 def search_of(group: Group) -> Search | None:
-    state = group["method"][-1]
+    state = _search_state(group)
     return Search(**state) if isinstance(state, dict) else None
 
 
@@ -239,7 +244,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
                 )
         search = next(filter(None, map(search_of, self.param_groups)), None)
         for group, (_, ordinary) in zip(self.param_groups, work, strict=True):
-            if search and group["method"][-1] == BRAKED:
+            if search and _search_state(group) == BRAKED:
                 group = group | {"lr": search.scaled(rate(group), highest=1.0)}
             if ordinary:
                 self._step_ordinary(group, ordinary)
@@ -249,10 +254,10 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _step_blocks(self, group: Group, batches: list[tuple[Geometry, list[Layer]]]) -> int:
         """Step at the group's rate, or at the one that its search finds. Returns the skips."""
         rule, search = self._rule(group), search_of(group)
-        blocks = [p for p in group["params"] if id(p) in self._constraints]
         is_searching = search is not None and not search.is_over
         if search is not None:
             if is_searching:
+                blocks = [p for p in group["params"] if id(p) in self._constraints]
                 gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in blocks]
                 gradient, before = flattened(gradients), flattened(blocks)
                 search = search.corrected(gradient)

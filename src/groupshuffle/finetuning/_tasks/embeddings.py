@@ -156,6 +156,11 @@ class Embeddings(Task):
         unused = ["pooler.dense"] if hasattr(getattr(model, "pooler", None), "dense") else None
         return {"task_type": self.peft_type, "exclude_modules": unused}
 
+    def held_out(self, recipe: Recipe, examples: Pairs, dataset: Dataset) -> Recipe:
+        if dataset.example_count // 10 < RANKS:
+            return recipe.otherwise("any model would rank so few documents well", held_out=0)
+        return super().held_out(recipe, examples, dataset)
+
     def schedule(self, recipe: Recipe, dataset: Pairs) -> Recipe:
         recipe = recipe.otherwise("a batch's other documents are the wrong answers", batch_size=32)
         return super().schedule(recipe.otherwise("the task's", epochs=2, dropout=False), dataset)

@@ -94,7 +94,7 @@ def expressible_layers(model: nn.Module, rank: int) -> dict[str, GSLayer]:
     if unwrapped(model).peft_config[name].pooling == "mean":
         raise ValueError(
             "this classifier reads the mean of its tokens, which LoRA cannot express; "
-            f"{_INSTEAD}, or train it with the pooling 'own'"
+            f"{_INSTEAD}, or train it with the pooling 'own' (--pooling own)"
         )
     layers = {path: layer for path, layer in adapted_layers(model).items() if layer.touched([name])}
     for path, layer in layers.items():
