@@ -303,17 +303,38 @@ def classifier(head):
     return peft.get_peft_model(base, GSConfig(task_type="SEQ_CLS", block_size=4))
 
 
-@pytest.mark.parametrize("head", ["untrained", "trained", "fitted"])
-def test_an_untrained_head_does_not_brake_the_rate(head):
+@pytest.mark.parametrize(
+    ("head", "steps_per_epoch", "brakes"),
+    [
+        ("untrained", None, False),
+        ("trained", None, True),
+        ("fitted", 127, True),
+        ("fitted", 128, False),
+    ],
+)
+def test_an_untrained_head_or_a_long_epoch_keeps_the_rate(head, steps_per_epoch, brakes):
     model = classifier(head)
     if head == "fitted":
         fit_head(model, {"input_ids": TOKENS, "labels": LABELS})
-    optimizer = gs.optim.for_finetuning(model)
+    optimizer = gs.optim.for_finetuning(model, steps_per_epoch=steps_per_epoch)
     for step in range(4):  # Each batch undoes the last, so that any search brakes.
         model(TOKENS, labels=torch.full((4,), step % 2)).loss.backward()
         optimizer.step()
         optimizer.zero_grad()
-    assert (found_lr(optimizer) < gs.optim.default_lr(model)) == (head != "untrained")
+    assert (found_lr(optimizer) < gs.optim.default_lr(model)) == brakes
+
+
+@pytest.mark.parametrize(
+    ("rows", "batch", "boldness"), [(600, 4, 1), (2250, 8, 1.5), (2250, 32, 1), (9000, 8, 2)]
+)
+def test_long_epochs_of_many_rows_a_class_get_a_bolder_rate(rows, batch, boldness, tmp_path):
+    model = classifier("trained")
+    rows = rows * model.config.num_labels // 2
+    args = transformers.TrainingArguments(tmp_path, per_device_train_batch_size=batch, use_cpu=True)
+    trainer = prepare_trainer(transformers.Trainer(model, args, train_dataset=range(rows)))
+    sizes = {"steps_per_epoch": rows // batch, "rows_per_class": rows / model.config.num_labels}
+    for optimizer in (trainer.create_optimizer(), gs.optim.for_finetuning(model, **sizes)):
+        assert found_lr(optimizer) == pytest.approx(boldness * gs.optim.default_lr(model))
 
 
 @pytest.mark.parametrize(

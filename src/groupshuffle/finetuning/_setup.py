@@ -18,7 +18,8 @@ from groupshuffle.finetuning._engine.processes import Process
 from groupshuffle.finetuning._recipe import Recipe
 from groupshuffle.finetuning._runs.outcome import Scores, merit_by
 from groupshuffle.finetuning._tasks.base import Task
-from groupshuffle.optim._finetuning import found_lr, has_untrained_head
+from groupshuffle.optim._finetuning import found_lr, is_worth_searching
+from groupshuffle.peft._heads.layers import rows_per_class
 from groupshuffle.peft._speed import processor
 from groupshuffle.peft._speed.speed_ups import SpeedUps
 
@@ -121,7 +122,11 @@ class Setup:
         recipe = self.recipe
         steps = math.ceil(len(self.train_set) / recipe.batch_size)
         return optim.for_finetuning(
-            model, recipe.lr, euclidean_lr=recipe.euclidean_lr, steps_per_epoch=steps
+            model,
+            recipe.lr,
+            euclidean_lr=recipe.euclidean_lr,
+            steps_per_epoch=steps,
+            rows_per_class=rows_per_class(model, len(self.train_set)),
         )
 
     def score(self, model: Any, dataset: Dataset | None) -> Scores:
@@ -136,7 +141,7 @@ class Setup:
         rows = self.task.for_training(self.train_set, self.recipe)
         given = self.task.loss, rows, self.schedule, self.passes, checkpoint, merit
         run = Training(model, optimizers, *given)
-        is_fixed = self.recipe.lr or has_untrained_head(model)
+        is_fixed = self.recipe.lr or not is_worth_searching(model, run.steps_per_epoch)
         _log.info(
             f"training {models.count_trainable(model):,} parameters in "
             f"{len(model.targeted_module_names)} adapted layers on {self.passes.device.type}: "

@@ -25,6 +25,9 @@ IDENTITY_DECAY = 1.0
 # A model that writes has hundreds of targets in a batch, so the search can be followed upwards.
 # Under a head, which may be small or may know its rows, steps that do harm can look too short.
 HIGHEST_FACTOR_OF_A_WRITER = 16.0
+# The search brakes for the noise of the next step. With this many new batches to come, a schedule
+# that decays takes that noise out again, and bolder steps have learned more.
+LONG_EPOCH = 128
 
 
 def _transformers_in(model: Trainable) -> list[Any]:
@@ -75,6 +78,11 @@ def default_lr(model: Trainable, *, rows_per_class: float = 0) -> float:
     return min(max(ANGLE_OVER_ALL_LAYERS / depth, SAFE_LR), SHALLOW_LR) * boldness
 
 
+def starting_lr(model: Trainable, steps_per_epoch: int | None, rows_per_class: float) -> float:
+    is_long = (steps_per_epoch or 0) >= LONG_EPOCH
+    return default_lr(model, rows_per_class=rows_per_class * is_long)
+
+
 def for_finetuning(
     model: Trainable,
     lr: float | None = None,
@@ -83,6 +91,7 @@ def for_finetuning(
     weight_decay: float = 0.0,
     balance: bool | None = None,
     steps_per_epoch: int | None = None,
+    rows_per_class: float = 0,
 ) -> RiemannianMuon:
     """`RiemannianMuon` with `identity_decay=1`, which keeps an adapter near its base model.
 
@@ -90,7 +99,7 @@ def for_finetuning(
         model: A module, or parameters or groups as in `torch.optim`.
         lr: The rate of the blocks, at any block size. Without one, the first steps
             search for it, from `default_lr(model)` on. Schedulers scale the rate that is found.
-            Under an untrained head there is no search, and the rate stays that default.
+            A classifier or encoder keeps that default if its head is untrained, or its epochs long.
         euclidean_lr: The rate of scales, heads and all else. The default is 1e-3, and falls with
             the blocks' rate if the search lowers that.
         weight_decay: As in AdamW, for those ordinary parameters.
@@ -98,7 +107,8 @@ def for_finetuning(
             than `lr`, and those with smaller ones by up to twice as much. The default is to do so
             for a transformers model. A loaded state brings its own choice, and its own search.
         steps_per_epoch: Ends the search before rows come again, which would mislead it. That
-            matters for epochs of fewer than about 30 steps.
+            matters for epochs of fewer than about 30 steps. One of 128 or more is long.
+        rows_per_class: As in `default_lr`. It counts only if epochs are long.
 
     Examples:
         >>> import torch, groupshuffle as gs
@@ -111,7 +121,7 @@ def for_finetuning(
     groups = as_groups(model)
     optimizer = RiemannianMuon(
         groups,
-        default_lr(model) if lr is None else lr,
+        starting_lr(model, steps_per_epoch, rows_per_class) if lr is None else lr,
         weight_decay=weight_decay,
         euclidean_lr=EUCLIDEAN_LR if euclidean_lr is None else euclidean_lr,
         identity_decay=IDENTITY_DECAY,
@@ -124,6 +134,13 @@ def for_finetuning(
     return optimizer
 
 
+def is_worth_searching(model: Trainable, steps_per_epoch: int | None) -> bool:
+    """Under a head a search can only brake. It would, as no step gains much at first."""
+    if generates(model) or not is_transformer(model):
+        return True
+    return (steps_per_epoch or 0) < LONG_EPOCH and not has_untrained_head(model)
+
+
 def search_for_rate(
     optimizer: RiemannianMuon,
     model: Trainable,
@@ -134,9 +151,8 @@ def search_for_rate(
     """Start a search for the blocks of those `groups` that set no rate of their own.
 
     A head that overshoots makes the blocks' steps look too long, so it has to slow down with them.
-    Under an untrained head no step gains anything yet, so a search would only brake.
     """
-    if has_untrained_head(model):
+    if not is_worth_searching(model, steps_per_epoch):
         return
     unset = [unnamed(p) for group in groups if "lr" not in group for p in group["params"]]
     blocks, others = find_constraints(unset), set(map(id, unset))

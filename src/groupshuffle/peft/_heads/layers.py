@@ -31,6 +31,12 @@ def last_layer(model: Any, layers: list[nn.Linear] | None = None) -> nn.Linear |
     return next((layer for layer in reversed(layers) if layer.out_features == outputs), None)
 
 
+def rows_per_class(model: Any, rows: int) -> float:
+    """As `default_lr` takes it, and 0 for a model without a head."""
+    last = last_layer(model)
+    return 0 if last is None else rows / last.out_features
+
+
 def keep_frozen(model: nn.Module, configs: dict[str, Any]) -> None:
     """Freeze again what `fit_head` froze: peft thaws a whole head whenever it activates one."""
     for name, config in configs.items():

@@ -22,7 +22,9 @@ from groupshuffle.optim._finetuning import (
     has_untrained_head,
     is_transformer,
     search_for_rate,
+    starting_lr,
 )
+from groupshuffle.peft._heads.layers import rows_per_class
 from groupshuffle.peft._libraries import checkpoints, private
 from groupshuffle.peft._libraries.dropout import pause_dropout
 
@@ -110,14 +112,11 @@ def _searches(trainer: Any) -> bool:
     return is_unset and bool(find_constraints(trainer.model.parameters()))
 
 
-def _steps_per_epoch(trainer: Any) -> int | None:
-    args, rows = trainer.args, trainer.train_dataset
-    batch = args.train_batch_size * args.gradient_accumulation_steps * args.world_size
-    # sentence-transformers also takes a dict of data sets.
+def _count_rows(trainer: Any) -> int:
+    """0 if the data does not say. sentence-transformers also takes a dict of data sets."""
+    rows = trainer.train_dataset
     parts = list(rows.values()) if isinstance(rows, dict) else [rows]
-    if not all(isinstance(part, Sized) for part in parts):
-        return None
-    return math.ceil(sum(map(len, parts)) / batch)
+    return sum(map(len, parts)) if all(isinstance(part, Sized) for part in parts) else 0
 
 
 class _RateInLog(TrainerCallback):
@@ -217,14 +216,17 @@ def _take_over(
         rate = args.learning_rate if euclidean_lr is None else euclidean_lr
         return gs.optim.RiemannianSGD(groups, args.learning_rate, euclidean_lr=rate)
     searches = _searches(trainer) and trainer.optimizer_cls_and_kwargs is None
-    lr = gs.optim.default_lr(trainer.model) if searches else args.learning_rate
+    lr, steps = args.learning_rate, None
+    if searches:
+        rows = _count_rows(trainer)
+        batch = args.train_batch_size * args.gradient_accumulation_steps * args.world_size
+        steps = math.ceil(rows / batch) or None
+        lr = starting_lr(trainer.model, steps, rows_per_class(trainer.model, rows))
     balance = is_transformer(trainer.model) if balance is None else balance
     rate = _euclidean_rate(lr, euclidean_lr)
     optimizer = gs.optim.for_finetuning(groups, lr, euclidean_lr=rate, balance=balance)
     if searches:
-        search_for_rate(
-            optimizer, trainer.model, groups, _steps_per_epoch(trainer), euclidean_lr is None
-        )
+        search_for_rate(optimizer, trainer.model, groups, steps, euclidean_lr is None)
         trainer.remove_callback(_RateInLog)
         trainer.callback_handler.callbacks.insert(0, _RateInLog())  # before those that report
     return optimizer
