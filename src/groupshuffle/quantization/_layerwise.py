@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from groupshuffle.finetuning._engine.progress import Progress
+from groupshuffle.peft._speed.allocator import keeping_freed_memory
 from groupshuffle.peft._speed.linear import fast_frozen_layers
 from groupshuffle.quantization._architectures import is_linear, name_of
 from groupshuffle.quantization._checkpoints import Original, Shards
@@ -34,11 +35,13 @@ def pack_model(
     with Progress("quantising", len(calls), "layer") as progress:
         for index, (call, test_call) in enumerate(zip(calls, test_calls, strict=True)):
             layer, name = original.layer(index), f"{original.layers_name}.{index}"
-            with fast_frozen_layers(layer, "float32"):
-                tested = test_call(tested)
-                exact, groups = _run_original(layer, call, exact)
-            config.groups += [[f"{name}.{own}" for own in names] for names, _ in groups]
-            rounded = _run_and_pack(layer, call, rounded, groups, config)
+            # For one layer only: packed tensors split the heap, and its holes would add up.
+            with keeping_freed_memory():
+                with fast_frozen_layers(layer, "float32"):
+                    tested = test_call(tested)
+                    exact, groups = _run_original(layer, call, exact)
+                config.groups += [[f"{name}.{own}" for own in names] for names, _ in groups]
+                rounded = _run_and_pack(layer, call, rounded, groups, config)
             write(name, layer)
             layer.to("meta")
             progress.advance()

@@ -23,7 +23,6 @@ from groupshuffle.finetuning._runs.merging import merge_adapter
 from groupshuffle.finetuning._runs.opening import StoredRun
 from groupshuffle.finetuning._runs.task_config import ADAPTER_FILE
 from groupshuffle.finetuning._settings import Settings
-from groupshuffle.peft._speed.allocator import keeping_freed_memory
 from groupshuffle.quantization._architectures import check_architecture
 from groupshuffle.quantization._checkpoints import Original, Shards
 from groupshuffle.quantization._config import PackedConfig
@@ -109,7 +108,7 @@ def quantize(
     fitted, held_out = texts.split(calibration, evaluation, calibration_tokens)
     original_size = sum(path.stat().st_size for path in pretrained.weight_files(name, revision))
 
-    with folder.held(), folder.staged() as scratch, _plain_arithmetic(), keeping_freed_memory():
+    with folder.held(), folder.staged() as scratch, _plain_arithmetic():
         with _merged(run, scratch) if run else contextlib.nullcontext((name, revision)) as source:
             original, shards = Original(*source), Shards(scratch)
             logits = pack_model(original, fitted, held_out, config, shards)
