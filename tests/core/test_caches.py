@@ -67,6 +67,8 @@ def assert_trains(oracle):
 
 @pytest.mark.parametrize("first_call", FIRST_CALLS.values(), ids=FIRST_CALLS)
 def test_the_first_call_leaves_nothing_behind(first_call):
+    if first_call is FIRST_CALLS["compile"] and torch.__version__ < "2.8":
+        pytest.skip("torch 2.7 cannot compile a call that places a layout's tables")
     oracle = unseen_layout()
 
     def f(Z):

@@ -35,7 +35,7 @@ def eager_gradients(operands: Operands, upstream: Tensor, needs: Sequence[bool])
 
 def _save(ctx: Any, operands: Operands, tokens: Tensor | None) -> None:
     ctx.layout, ctx.adjoint = operands.layout, operands.adjoint
-    ctx.save_for_backward(tokens, *operands.tensors[1:])
+    ctx.save_for_backward(tokens, *operands.tensors()[1:])
 
 
 def _saved(ctx: Any, upstream: Tensor) -> Operands:
@@ -81,7 +81,7 @@ class NativeProduct(torch.autograd.Function):
         if (
             not torch.is_grad_enabled()
             and runs_eagerly()
-            and addressable(upstream, *operands.tensors)
+            and addressable(upstream, *operands.tensors())
         ):
             return *Call(operands).backward(upstream, needs, ctx.from_output), None, None, None
         if ctx.from_output:

@@ -29,9 +29,8 @@ class Operands(NamedTuple):
     layout: Layout
     adjoint: bool
 
-    @property
     def tensors(self) -> tuple[Tensor, Tensor, Tensor, Tensor | None, Tensor | None]:
-        """In the order of `Gradients`."""
+        """In the order of `Gradients`. No property, which torch 2.7 could not compile."""
         return self.x, self.first, self.second, self.scale, self.bias
 
     def untied(self) -> tuple[Tensor, Tensor]:

@@ -43,7 +43,7 @@ def _product(
     adjoint: bool,
 ) -> Tensor:
     operands = _operands((x, first, second, scale, bias), orders, adjoint)
-    if supports(operands) and addressable(*operands.tensors):
+    if supports(operands) and addressable(*operands.tensors()):
         return Call(operands).forward()
     return eager_product(operands).contiguous()
 

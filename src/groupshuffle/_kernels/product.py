@@ -53,7 +53,7 @@ def _enlarged(operands: Operands) -> Operands:
 
 
 def _compute(operands: Operands, may_overwrite: bool = False) -> Tensor:
-    tensors = [tensor for tensor in operands.tensors if tensor is not None]
+    tensors = [tensor for tensor in operands.tensors() if tensor is not None]
     if needs_functional_operators(tensors):
         return torch_product(operands)
     is_native = native_product.supports(operands)

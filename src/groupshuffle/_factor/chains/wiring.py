@@ -143,7 +143,8 @@ class Wiring:
         """The product of the permutations' determinants: -1 for each cycle of even length."""
         swaps = 0
         for sigma in self.permutations:
-            image = sigma.tolist()
+            with building_constants():  # Under torch.func, torch 2.7 cannot read even a constant.
+                image = sigma.tolist()
             for start in range(len(image)):
                 while (target := image[start]) != start:
                     image[start], image[target] = image[target], target
