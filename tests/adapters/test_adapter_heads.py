@@ -228,9 +228,10 @@ def test_other_kinds_of_label(outputs):
         return labels - 1.0 if outputs == 1 else (labels[:, None] >= torch.arange(3)).float()
 
     model = wrapped(classifier("bert", outputs))
-    fit_head(model, rows() | {"labels": targets(rows())})
+    known = rows(120 if outputs == 1 else 60)  # With 60, one number lands on 0.5 within rounding.
+    fit_head(model, known | {"labels": targets(known)})
     answers = logits(model)[:, 0].round() if outputs == 1 else (logits(model) > 0).float()
-    assert (answers == targets(NEW)).float().mean() > 0.9
+    assert (answers == targets(NEW)).float().mean() > (0.99 if outputs == 1 else 0.9)
 
 
 @pytest.mark.parametrize(
