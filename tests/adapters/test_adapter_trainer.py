@@ -5,13 +5,11 @@ import peft
 import pytest
 import torch
 import transformers
-from adapter_kit import TOKENS, adapt, apart, bert, close, config, llama, rotations
+from adapter_kit import TOKENS, adapt, apart, close, config, llama, rotations
 from safetensors.torch import load_file
 
 import groupshuffle as gs
-from groupshuffle.optim._finetuning import found_lr
-from groupshuffle.peft import GSConfig, fit_head, prepare_trainer
-from groupshuffle.peft._libraries import dropout
+from groupshuffle.peft import GSConfig, prepare_trainer
 
 DATA = [{"input_ids": row, "labels": row} for row in TOKENS]
 
@@ -291,80 +289,3 @@ def test_a_run_that_began_without_a_part_of_its_head_goes_on_without_it(wrapped,
 class SavesEachStep(transformers.TrainerCallback):
     def on_step_end(self, args, state, control, **_):
         control.should_save = True
-
-
-LABELS = torch.tensor([0, 1, 1, 0])
-
-
-def classifier(head):
-    torch.manual_seed(0)
-    base = bert(hidden_dropout_prob=0.3)
-    base.classifier.bias.data.fill_(0.1 if head == "trained" else 0)
-    return peft.get_peft_model(base, GSConfig(task_type="SEQ_CLS", block_size=4))
-
-
-@pytest.mark.parametrize(
-    ("head", "steps_per_epoch", "brakes"),
-    [
-        ("untrained", None, False),
-        ("trained", None, True),
-        ("fitted", 127, True),
-        ("fitted", 128, False),
-    ],
-)
-def test_an_untrained_head_or_a_long_epoch_keeps_the_rate(head, steps_per_epoch, brakes):
-    model = classifier(head)
-    if head == "fitted":
-        fit_head(model, {"input_ids": TOKENS, "labels": LABELS})
-    optimizer = gs.optim.for_finetuning(model, steps_per_epoch=steps_per_epoch)
-    for step in range(4):  # Each batch undoes the last, so that any search brakes.
-        model(TOKENS, labels=torch.full((4,), step % 2)).loss.backward()
-        optimizer.step()
-        optimizer.zero_grad()
-    assert (found_lr(optimizer) < gs.optim.default_lr(model)) == brakes
-
-
-@pytest.mark.parametrize(
-    ("rows", "batch", "boldness"), [(600, 4, 1), (2250, 8, 1.5), (2250, 32, 1), (9000, 8, 2)]
-)
-def test_long_epochs_of_many_rows_a_class_get_a_bolder_rate(rows, batch, boldness, tmp_path):
-    model = classifier("trained")
-    rows = rows * model.config.num_labels // 2
-    args = transformers.TrainingArguments(tmp_path, per_device_train_batch_size=batch, use_cpu=True)
-    trainer = prepare_trainer(transformers.Trainer(model, args, train_dataset=range(rows)))
-    sizes = {"steps_per_epoch": rows // batch, "rows_per_class": rows / model.config.num_labels}
-    for optimizer in (trainer.create_optimizer(), gs.optim.for_finetuning(model, **sizes)):
-        assert found_lr(optimizer) == pytest.approx(boldness * gs.optim.default_lr(model))
-
-
-@pytest.mark.parametrize(
-    ("head", "settings", "paused"),
-    [
-        ("untrained", {}, 3),
-        ("untrained", {"learning_rate": 1e-3}, 0),
-        ("trained", {}, 0),
-        ("fitted", {}, 0),
-    ],
-)
-def test_dropout_waits_for_an_untrained_head(head, settings, paused, tmp_path, monkeypatch):
-    monkeypatch.setattr(dropout, "PAUSED_STEPS", 3)
-    rows = [{"input_ids": row, "labels": label} for row, label in zip(TOKENS, LABELS, strict=True)]
-
-    def run(checkpoint=None):
-        model, rates = classifier(head), []
-        args = transformers.TrainingArguments(
-            tmp_path, max_steps=5, save_steps=2, use_cpu=True, **settings
-        )
-        trainer = transformers.Trainer(model, args, train_dataset=rows)
-        prepare_trainer(prepare_trainer(trainer))
-        if head == "fitted":
-            fit_head(model, {"input_ids": TOKENS, "labels": LABELS})
-        model.bert.embeddings.dropout.register_forward_hook(lambda m, *_: rates.append(m.p))
-        trainer.train(checkpoint)
-        assert model.bert.embeddings.dropout.p == 0.3
-        return rates, trained(model)
-
-    rates, whole = run()
-    assert rates == [0] * paused + [0.3] * (5 - paused)
-    later, resumed = run(str(tmp_path / "checkpoint-2"))
-    assert later == rates[2:] and torch.equal(resumed, whole)

@@ -91,7 +91,7 @@ def test_many_rows_spare_a_tenth(bert, files, tmp_path):
     assert "The held-out rows chose" in outcome.out
     result = metrics(tmp_path / "run")
     assert (result["train_examples"], result["eval_examples"]) == (2160, 240)
-    assert "searching from a rate of 0.004" in outcome.err
+    assert f"at a rate of {4e-3 * (2160 / 3 / 500) ** 0.5:.3g}" in outcome.err
     assert f"rate {result['lr']:.3g}" in outcome.err and len(result["history"]["lr"]) == 3
 
 
@@ -109,6 +109,23 @@ def test_the_schedule_follows_the_amount_of_data(rows, classes, batch_size, epoc
     assert single.dropout == (epochs > 2)
     assert not pairs.dropout
     assert {"batch_size", "epochs", "dropout"} == single.reasons.keys()
+
+
+@pytest.mark.parametrize(
+    ("rows", "batch_size", "epochs"), [(200, 16, 6), (2400, 16, 4), (6000, 16, 2), (10**4, 32, 2)]
+)
+def test_pairs_get_more_steps(rows, batch_size, epochs):
+    recipe = task_on("model", "classification", Labels(("a", "b")), 2).schedule(FITTED, range(rows))
+    assert (recipe.batch_size, recipe.epochs) == (batch_size, epochs)
+
+
+def test_dropout_that_is_asked_for_acts_from_the_first_step(bert, files, tmp_path):
+    data = "--model", bert, "--train", files / "classes_train.csv", "--epochs", 1, "--no-fit-head"
+    first_losses = set()
+    for flag in ("--dropout", "--no-dropout"):
+        succeed("finetune", *data, "--out", tmp_path / flag, flag)
+        first_losses.add(metrics(tmp_path / flag)["history"]["train_loss"][0])
+    assert len(first_losses) == 2
 
 
 def test_masking_hides_other_words_in_each_epoch_and_no_special_token():

@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=options.whole_number, default=0, metavar="S", help="default: 0")
     add("--batch-size", type=count, metavar="N", help="default: 16 to 64; language models 1 to 8")
     add("--max-length", type=count, metavar="TOKENS", help="default: 256 to 4096, by the task")
-    add("--lr", type=rate, metavar="RATE", help="of the blocks (default: found for you)")
+    add("--lr", type=rate, metavar="RATE", help="of the blocks (default: chosen for you)")
     add("--euclidean-lr", type=rate, metavar="RATE", help="of scales and head (default: 1e-3)")
     add("--max-grad-norm", type=rate, metavar="NORM", help="clip gradients (default: no)")
     add("--dropout", action=argparse.BooleanOptionalAction, help="default: by the data")

@@ -18,7 +18,8 @@ from groupshuffle.finetuning._engine.processes import Process
 from groupshuffle.finetuning._recipe import Recipe
 from groupshuffle.finetuning._runs.outcome import Scores, merit_by
 from groupshuffle.finetuning._tasks.base import Task
-from groupshuffle.optim._finetuning import found_lr, is_worth_searching
+from groupshuffle.optim._base import search_of
+from groupshuffle.optim._finetuning import found_lr, is_encoder
 from groupshuffle.peft._heads.layers import rows_per_class
 from groupshuffle.peft._speed import processor
 from groupshuffle.peft._speed.speed_ups import SpeedUps
@@ -119,14 +120,12 @@ class Setup:
         return replace(self, recipe=recipe, cross_validation=cross_validation)
 
     def optimizer(self, model: Any) -> torch.optim.Optimizer:
-        recipe = self.recipe
-        steps = math.ceil(len(self.train_set) / recipe.batch_size)
+        recipe, lr, rows = self.recipe, self.recipe.lr, len(self.train_set)
+        if lr is None and is_encoder(model):  # Given, so that dropout is as the recipe says.
+            lr = optim.default_lr(model, rows_per_class=rows_per_class(model, rows))
+        steps = math.ceil(rows / recipe.batch_size)
         return optim.for_finetuning(
-            model,
-            recipe.lr,
-            euclidean_lr=recipe.euclidean_lr,
-            steps_per_epoch=steps,
-            rows_per_class=rows_per_class(model, len(self.train_set)),
+            model, lr, euclidean_lr=recipe.euclidean_lr, steps_per_epoch=steps
         )
 
     def score(self, model: Any, dataset: Dataset | None) -> Scores:
@@ -141,12 +140,14 @@ class Setup:
         rows = self.task.for_training(self.train_set, self.recipe)
         given = self.task.loss, rows, self.schedule, self.passes, checkpoint, merit
         run = Training(model, optimizers, *given)
-        is_fixed = self.recipe.lr or not is_worth_searching(model, run.steps_per_epoch)
+        searches = any(
+            "method" in group and search_of(group) for group in optimizers[0].param_groups
+        )
         _log.info(
             f"training {models.count_trainable(model):,} parameters in "
             f"{len(model.targeted_module_names)} adapted layers on {self.passes.device.type}: "
             f"{run.steps:,} steps of {self.recipe.batch_size} rows, "
-            f"{'at' if is_fixed else 'searching from'} a rate of "
+            f"{'searching from' if searches else 'at'} a rate of "
             f"{found_lr(optimizers[0]):.3g}"
         )
         if self.eval_set:

@@ -9,7 +9,8 @@ from torch import nn
 
 from groupshuffle._modules.constrained import find_constraints
 from groupshuffle.optim._base import BRAKED, Group, as_groups, search_of, set_search, unnamed
-from groupshuffle.optim._batches import Trainable, whole
+from groupshuffle.optim._batches import Trainable
+from groupshuffle.optim._dropout import pause_dropout
 from groupshuffle.optim._muon import BALANCED, RiemannianMuon
 from groupshuffle.optim._search import Search
 
@@ -23,11 +24,8 @@ FEW_ROWS = 500
 EUCLIDEAN_LR = 1e-3
 IDENTITY_DECAY = 1.0
 # A model that writes has hundreds of targets in a batch, so the search can be followed upwards.
-# Under a head, which may be small or may know its rows, steps that do harm can look too short.
+# In any other, which may be small or may know its rows, steps that do harm can look too short.
 HIGHEST_FACTOR_OF_A_WRITER = 16.0
-# The search brakes for the noise of the next step. With this many new batches to come, a schedule
-# that decays takes that noise out again, and bolder steps have learned more.
-LONG_EPOCH = 128
 
 
 def _transformers_in(model: Trainable) -> list[Any]:
@@ -44,17 +42,13 @@ def generates(model: Trainable) -> bool:
     return any(type(part).can_generate() for part in _transformers_in(model))
 
 
-def has_untrained_head(model: Trainable) -> bool:
-    """Whether a classifier's last layer is as transformers makes it, with a bias of zeros."""
-    if not isinstance(model, nn.Module) or not is_transformer(model) or generates(model):
-        return False
-    layers = [m for m in model.modules() if isinstance(m, nn.Linear) and m.weight.requires_grad]
-    bias = layers[-1].bias if layers else None
-    return bias is not None and not bias.is_meta and not whole(bias.detach()).any()
+def is_encoder(model: Trainable) -> bool:
+    """Whether it is a transformers model that classifies, tags or embeds."""
+    return is_transformer(model) and not generates(model)
 
 
 def default_lr(model: Trainable, *, rows_per_class: float = 0) -> float:
-    """The rate from which `for_finetuning` starts its search for this model's blocks.
+    """The rate that `for_finetuning` gives this model's blocks, or starts its search from.
 
     A transformers model that does not generate, such as a classifier or a sentence encoder, gets
     0.024 divided by its number of layers, kept between 1e-3 and 4e-3. A language model, any other
@@ -69,18 +63,12 @@ def default_lr(model: Trainable, *, rows_per_class: float = 0) -> float:
     if not rows_per_class >= 0:
         raise ValueError(f"rows_per_class must be at least 0, got {rows_per_class}")
     boldness = min(max(math.sqrt(rows_per_class / FEW_ROWS), 1), 2)
-    parts = _transformers_in(model)
-    if not parts or generates(model):
+    if not is_encoder(model):
         return SAFE_LR
-    depth = getattr(parts[0].config, "num_hidden_layers", None)
+    depth = getattr(_transformers_in(model)[0].config, "num_hidden_layers", None)
     if not isinstance(depth, int) or depth < 1:
         return SAFE_LR
     return min(max(ANGLE_OVER_ALL_LAYERS / depth, SAFE_LR), SHALLOW_LR) * boldness
-
-
-def starting_lr(model: Trainable, steps_per_epoch: int | None, rows_per_class: float) -> float:
-    is_long = (steps_per_epoch or 0) >= LONG_EPOCH
-    return default_lr(model, rows_per_class=rows_per_class * is_long)
 
 
 def for_finetuning(
@@ -97,9 +85,10 @@ def for_finetuning(
 
     Args:
         model: A module, or parameters or groups as in `torch.optim`.
-        lr: The rate of the blocks, at any block size. Without one, the first steps
-            search for it, from `default_lr(model)` on. Schedulers scale the rate that is found.
-            A classifier or encoder keeps that default if its head is untrained, or its epochs long.
+        lr: The rate of the blocks, at any block size. Without one, a transformers model that does
+            not generate takes `default_lr(model)`, and if it has a head, its dropout waits for 50
+            steps. For any other model the first steps search from that rate on, and schedulers
+            scale the rate that is found.
         euclidean_lr: The rate of scales, heads and all else. The default is 1e-3, and falls with
             the blocks' rate if the search lowers that.
         weight_decay: As in AdamW, for those ordinary parameters.
@@ -107,8 +96,8 @@ def for_finetuning(
             than `lr`, and those with smaller ones by up to twice as much. The default is to do so
             for a transformers model. A loaded state brings its own choice, and its own search.
         steps_per_epoch: Ends the search before rows come again, which would mislead it. That
-            matters for epochs of fewer than about 30 steps. One of 128 or more is long.
-        rows_per_class: As in `default_lr`. It counts only if epochs are long.
+            matters for epochs of fewer than about 30 steps.
+        rows_per_class: As in `default_lr`.
 
     Examples:
         >>> import torch, groupshuffle as gs
@@ -121,7 +110,7 @@ def for_finetuning(
     groups = as_groups(model)
     optimizer = RiemannianMuon(
         groups,
-        starting_lr(model, steps_per_epoch, rows_per_class) if lr is None else lr,
+        default_lr(model, rows_per_class=rows_per_class) if lr is None else lr,
         weight_decay=weight_decay,
         euclidean_lr=EUCLIDEAN_LR if euclidean_lr is None else euclidean_lr,
         identity_decay=IDENTITY_DECAY,
@@ -130,29 +119,27 @@ def for_finetuning(
         for group in (optimizer.defaults, *optimizer.param_groups):
             group["method"] = BALANCED
     if lr is None:
-        search_for_rate(optimizer, model, groups, steps_per_epoch, euclidean_lr is None)
+        start_without_rate(optimizer, model, groups, steps_per_epoch, euclidean_lr is None)
     return optimizer
 
 
-def is_worth_searching(model: Trainable, steps_per_epoch: int | None) -> bool:
-    """Under a head a search can only brake. It would, as no step gains much at first."""
-    if generates(model) or not is_transformer(model):
-        return True
-    return (steps_per_epoch or 0) < LONG_EPOCH and not has_untrained_head(model)
-
-
-def search_for_rate(
+def start_without_rate(
     optimizer: RiemannianMuon,
     model: Trainable,
     groups: list[Group],
     steps_per_epoch: int | None,
     brakes_the_rest: bool,
 ) -> None:
-    """Start a search for the blocks of those `groups` that set no rate of their own.
+    """Do what the first steps need when the rate is left to us.
 
-    A head that overshoots makes the blocks' steps look too long, so it has to slow down with them.
+    An encoder keeps its rate: its steps pay off late, and a search would brake them. Any other
+    model searches, in those `groups` that set no rate of their own. A head that overshoots makes
+    the blocks' steps look too long, so it has to slow down with them.
     """
-    if not is_worth_searching(model, steps_per_epoch):
+    if isinstance(model, nn.Module) and is_encoder(model):
+        # Without a head, dropout may be what makes two views of a text differ.
+        if any(part.base_model is not part for part in _transformers_in(model)):
+            pause_dropout(optimizer, model)
         return
     unset = [unnamed(p) for group in groups if "lr" not in group for p in group["params"]]
     blocks, others = find_constraints(unset), set(map(id, unset))

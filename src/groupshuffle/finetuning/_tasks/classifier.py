@@ -43,8 +43,8 @@ ROWS_TO_HOLD_OUT = 2000
 ROWS_PER_CLASS_TO_HOLD_OUT = 50
 ROWS_TO_RANK_EPOCHS = 250
 
-SMALL_FILE_ROWS = 4000
 WANTED_STEPS = 240
+WANTED_STEPS_FOR_PAIRS = 600  # An encoder must first learn to compare two texts at all.
 FEWEST_EPOCHS, MOST_EPOCHS = 2, 6
 MOST_ROWS_TO_FIT = 10_000  # beyond this, training gains more from the time than the head would
 # If one class has more of the rows than this, accuracy favours always answering with it.
@@ -77,13 +77,14 @@ class Classifier(Task):
 
     def schedule(self, recipe: Recipe, dataset: Any) -> Recipe:
         rows = len(dataset)
+        wanted = WANTED_STEPS_FOR_PAIRS if self.config.text_count == 2 else WANTED_STEPS
         recipe = recipe.otherwise(
             "a step is mostly noise if its batch holds few of the classes",
-            batch_size=_batch_size(rows, len(self.labels.classes)),
+            batch_size=_batch_size(rows, len(self.labels.classes), wanted),
         )
-        epochs = round(WANTED_STEPS / math.ceil(rows / recipe.batch_size))
+        epochs = round(wanted / math.ceil(rows / recipe.batch_size))
         epochs = min(max(epochs, FEWEST_EPOCHS), MOST_EPOCHS)
-        recipe = recipe.otherwise(f"near {WANTED_STEPS} steps", epochs=epochs)
+        recipe = recipe.otherwise(f"near {wanted} steps", epochs=epochs)
         if self.needs_noise(recipe):
             return recipe.otherwise("the rows would be learned by heart", dropout=True)
         reason = "a fitted head expects the features as they are, and a random one must find them"
@@ -209,8 +210,8 @@ def labelled_batches(dataset: Any, passes: Passes) -> Iterator[dict[str, torch.T
             progress.advance(len(rows))
 
 
-def _batch_size(rows: int, classes: int) -> int:
+def _batch_size(rows: int, classes: int, steps: int) -> int:
     wanted = min(classes, rows // FEWEST_STEPS_AN_EPOCH)
     if wanted >= 64:
         return 64
-    return 32 if wanted >= 32 or rows >= SMALL_FILE_ROWS else 16
+    return 32 if wanted >= 32 or FEWEST_EPOCHS * rows >= 32 * steps else 16

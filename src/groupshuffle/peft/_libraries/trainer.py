@@ -19,14 +19,11 @@ from groupshuffle.optim._finetuning import (
     EUCLIDEAN_LR,
     SAFE_LR,
     found_lr,
-    has_untrained_head,
     is_transformer,
-    search_for_rate,
-    starting_lr,
+    start_without_rate,
 )
 from groupshuffle.peft._heads.layers import rows_per_class
 from groupshuffle.peft._libraries import checkpoints, private
-from groupshuffle.peft._libraries.dropout import pause_dropout
 
 if TYPE_CHECKING:
     from transformers import Trainer
@@ -49,16 +46,15 @@ def prepare_trainer(
     its groups with their rates and decay: `groupshuffle.optim.for_finetuning` for AdamW, and
     `RiemannianSGD` for SGD. Any other kind gives way to the first, with a warning. The schedule,
     checkpoints and resuming remain the Trainer's own. If it was given an optimiser from
-    `groupshuffle.optim`, it keeps it. Leave `learning_rate` unset, and the first steps search for
-    the blocks' rate, which is logged as `found_lr`. A rate that you give is followed, with a
-    warning if it would hardly move the blocks. If you give none and a classifier's head is
-    untrained, the first 50 steps run without dropout, whose noise would hide the rows from it.
+    `groupshuffle.optim`, it keeps it. Leave `learning_rate` unset, and the run starts as under
+    `for_finetuning` without a rate; the one that it takes is logged as `found_lr`. A rate that you
+    give is followed, with a warning if it would hardly move the blocks.
 
     Args:
         trainer: A Trainer that has not started training.
         euclidean_lr: The learning rate of everything but Riemannian blocks: S, `modules_to_save`
             and any Cayley blocks. None means `learning_rate`, but with AdamW at most 1e-3, and
-            1e-3 in a search. A group with a rate of its own keeps that for all its parameters.
+            1e-3 if that is unset. A group with a rate of its own keeps that for all its parameters.
         balance: As in `for_finetuning`.
 
     Returns:
@@ -87,11 +83,8 @@ def prepare_trainer(
     if trainer.model is not None:
         undo_casts(trainer.model.parameters())  # TRL's, before DDP notes the dtypes
         by_arguments = trainer.optimizer is None and trainer.optimizer_cls_and_kwargs is None
-        if by_arguments and trainer.args.optim != "sgd" and not _searches(trainer):
+        if by_arguments and trainer.args.optim != "sgd" and not _chooses_rate(trainer):
             _warn_about_rates(trainer.model, trainer.args.learning_rate, euclidean_lr)
-        # Now, as a checkpoint's head is trained, and a resumed run must go on as it began.
-        if by_arguments and _searches(trainer) and has_untrained_head(trainer.model):
-            pause_dropout(trainer)
     create = trainer.create_optimizer
     if isinstance(create, functools.partial) and create.func is _create_optimizer:
         create = create.args[1]  # prepared before
@@ -106,7 +99,7 @@ def _is_riemannian(optimizer: Any) -> bool:
     return getattr(getattr(optimizer, "optimizer", optimizer), "keeps_blocks_orthogonal", False)
 
 
-def _searches(trainer: Any) -> bool:
+def _chooses_rate(trainer: Any) -> bool:
     """Whether the rate is left to us. A user's own 5e-5 is another object than the default."""
     is_unset = trainer.args.learning_rate is type(trainer.args).learning_rate
     return is_unset and bool(find_constraints(trainer.model.parameters()))
@@ -215,18 +208,18 @@ def _take_over(
     if is_sgd:
         rate = args.learning_rate if euclidean_lr is None else euclidean_lr
         return gs.optim.RiemannianSGD(groups, args.learning_rate, euclidean_lr=rate)
-    searches = _searches(trainer) and trainer.optimizer_cls_and_kwargs is None
+    chooses = _chooses_rate(trainer) and trainer.optimizer_cls_and_kwargs is None
     lr, steps = args.learning_rate, None
-    if searches:
+    if chooses:
         rows = _count_rows(trainer)
         batch = args.train_batch_size * args.gradient_accumulation_steps * args.world_size
         steps = math.ceil(rows / batch) or None
-        lr = starting_lr(trainer.model, steps, rows_per_class(trainer.model, rows))
+        lr = gs.optim.default_lr(trainer.model, rows_per_class=rows_per_class(trainer.model, rows))
     balance = is_transformer(trainer.model) if balance is None else balance
     rate = _euclidean_rate(lr, euclidean_lr)
     optimizer = gs.optim.for_finetuning(groups, lr, euclidean_lr=rate, balance=balance)
-    if searches:
-        search_for_rate(optimizer, trainer.model, groups, steps, euclidean_lr is None)
+    if chooses:
+        start_without_rate(optimizer, trainer.model, groups, steps, euclidean_lr is None)
         trainer.remove_callback(_RateInLog)
         trainer.callback_handler.callbacks.insert(0, _RateInLog())  # before those that report
     return optimizer

@@ -58,12 +58,11 @@ class NextTokens:
         places = torch.arange(learned.numel()).view_as(learned)
         if packing := self._packing(inputs["input_ids"], inputs["attention_mask"], learned):
             inputs, places = packing.inputs(), packing.places
-        weight = self._frozen_weight()
+        weight, precision = self._frozen_weight()
         with self._selecting(places[learned]), self._skipping_head(weight is not None):
             result = forward(**inputs, use_cache=False).logits[0]
         if weight is None:
             return scores_of_logits(result, targets[learned], statistics)
-        precision = getattr(self.head.forward, "precision", "float32")
         return fused_scores(result, weight, self.head.bias, targets[learned], statistics, precision)
 
     def _packing(self, input_ids: Tensor, mask: Tensor, learned: Tensor) -> Packing | None:
@@ -76,15 +75,15 @@ class NextTokens:
         packing = Packing(input_ids, needed.sum(1), share_prefix)
         return packing if packing.input_ids.numel() <= MOST_TOKENS else None
 
-    def _frozen_weight(self) -> Tensor | None:
-        """The output layer's weight in the dtype of its products, if we may multiply by it."""
+    def _frozen_weight(self) -> tuple[Tensor | None, str]:
+        """The output layer's weight, if we may multiply by it, and the precision to do so in."""
         head = self.head
         if not self.fuses or any(p.requires_grad or not is_plain(p) for p in head.parameters()):
-            return None
+            return None, "float32"
         fast = vars(head).get("forward")
         if isinstance(fast, FrozenLinear):
-            return fast.weight_for_softmax()
-        return head.weight if fast is None else None
+            return fast.weight_for_softmax(), fast.precision
+        return head.weight if fast is None else None, "float32"
 
     @contextmanager
     def _selecting(self, places: Tensor) -> Iterator[None]:
