@@ -138,7 +138,7 @@ def start_without_rate(
     """
     if isinstance(model, nn.Module) and is_encoder(model):
         # Without a head, dropout may be what makes two views of a text differ.
-        if any(part.base_model is not part for part in _transformers_in(model)):
+        if any(getattr(part, "base_model", part) is not part for part in _transformers_in(model)):
             pause_dropout(optimizer, model)
         return
     unset = [unnamed(p) for group in groups if "lr" not in group for p in group["params"]]
