@@ -47,7 +47,7 @@ TASKS = {
     ),
     "banking-3000": Task("banking77, 3,000 rows", *_BANKING, 3000, _BANKING[0]),
     "sst2-200": Task("SST-2, 200 rows", *_SST, 200, _SST[0]),
-    "rte": Task("RTE", "glue/RTE/train.tsv", "glue/RTE/dev.tsv"),
+    "rte": Task("RTE, `--epochs 2`", "glue/RTE/train.tsv", "glue/RTE/dev.tsv", epochs=2),
     "stsb": Task("STS-B, `--epochs 2`", *_STS, epochs=2),
 }
 

@@ -169,7 +169,7 @@ KINDS = {
         "whisper-tiny, speechocean762", "openai/whisper-tiny", speechocean, "loss", HIGH
     ),
 }
-METHODS = ("frozen", "gs", "lora", "random-head", "trainer")
+METHODS = ("frozen", "gs", "lora", "random-head", "trainer", "loop")
 
 
 def run_all(data: Path, folder: Path, name: str, methods: list[str], seeds: list[int]) -> None:
@@ -215,6 +215,8 @@ def _measure(data: Path, kind: Kind, method: str, lr: float | None, seed: int) -
     if method == "random-head":
         settings, method = settings.changed(fit_head=False, target_modules="all-linear"), "gs"
         settings = settings.changed(**kind.random_head)
+    if method == "loop":
+        settings = settings.changed(fit_head=False, target_modules="all-linear", dropout=True)
     trainer = train_on_speech if kind.splits is speechocean else train
     trainer = train_in_trainer if method == "trainer" else trainer
     result = trainer(_resized(kind.model, kind.pixels), training, settings, method)

@@ -21,6 +21,7 @@ from groupshuffle.finetuning._tasks.choosing import read_training
 from groupshuffle.finetuning._tasks.classifier import MOST_ROWS_TO_FIT, Classifier, labelled_batches
 from groupshuffle.finetuning._tasks.scores import mean_token_loss
 from groupshuffle.finetuning._tasks.seq2seq import Seq2Seq
+from groupshuffle.optim import for_finetuning
 from groupshuffle.peft import GSConfig, prepare_trainer, speed_up
 from groupshuffle.peft._heads.fitting import HeadStart, install_head, plan_head
 from groupshuffle.peft._heads.pooling import MeanPooling
@@ -72,7 +73,10 @@ def train(
     rank: int = 16,
     all_rows: bool = True,
 ) -> Trained:
-    """`method` is "gs", "lora" or "frozen". With `all_rows`, none are held out."""
+    """`method` is "gs", "lora", "frozen", or "loop" for `for_finetuning(model)` as users call it.
+
+    With `all_rows`, none are held out.
+    """
     task, examples = read_training(models.resolve_model(name), rows, settings)
     recipe = Recipe.of(settings)
     if all_rows:
@@ -142,6 +146,8 @@ def optimizer_for(model: Any, setup: Setup, method: str) -> torch.optim.Optimize
     recipe = setup.recipe
     if method == "gs":
         return setup.optimizer(model)
+    if method == "loop":
+        return for_finetuning(model)
     trainable = {name: p for name, p in model.named_parameters() if p.requires_grad}
     groups = [
         {"params": [p for name, p in trainable.items() if ("lora_" in name) == own], "lr": lr}

@@ -9,7 +9,7 @@ from experiments import classifiers, kinds, report, store
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("table", [report.classifier_table, report.kinds_table])
+@pytest.mark.parametrize("table", report.TABLES)
 def test_the_manual_shows_the_stored_runs(table):
     assert table(store.RUNS) in (ROOT / "docs" / "figures.md").read_text("utf-8")
 
@@ -32,3 +32,18 @@ def test_every_method_classifies(minilm_dir, tmp_path, monkeypatch):
     classifiers.run_all(str(minilm_dir), tmp_path, tmp_path, "films", ["probe", "gs", "lora"], [0])
     scores = {run["method"]: run["score"] for run in store.find(tmp_path)}
     assert scores == {"probe": 100, "gs": 100, "lora": 100}
+
+
+def test_the_papers_table_takes_the_rate_that_is_best_on_held_out_rows(tmp_path):
+    for lr, held_out, dev in ((1, 0.6, [0.9, 0.9]), (2, 0.7, [0.8, 0.5]), (3, 0.5, [0.1, 0.1])):
+        run = {
+            "settings": {"task": "RTE", "method": "lora", "adapter": {}, "lr": lr},
+            "metric": "accuracy",
+            "holdout": {"accuracy": held_out},
+            "parameters": 2e6,
+            "history": {"evaluations": [{"dev": score} for score in dev]},
+        }
+        store.ensure(tmp_path / "paper/glue/runs", {"name": lr}, run.copy)
+    assert report.paper_table(tmp_path).endswith(
+        "| LoRA, r = 7 | 2.00M |  |  | 50.0 (80.0) |  |  |"
+    )
