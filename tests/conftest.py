@@ -8,7 +8,9 @@ import pytest
 import torch
 
 # Only `hub_model` goes online, so that no other test can come to depend on the hub.
-AS_STARTED = dict(os.environ)
+# xdist's workers inherit the line below, so what the user chose is handed on under another name.
+_offline = os.environ.setdefault("GROUPSHUFFLE_TESTS_OFFLINE", os.getenv("HF_HUB_OFFLINE", "0"))
+AS_STARTED = os.environ | {"HF_HUB_OFFLINE": _offline}
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
