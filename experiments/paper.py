@@ -14,7 +14,6 @@ TASKS = ("CoLA", "MRPC", "RTE", "STS-B")
 TITLES = {
     ("riemannian-sgd", None): "Riemannian SGD, b = 8",
     ("lora", None): "LoRA, r = 7",
-    ("cayley-adamw", None): "Cayley + AdamW, b = 8",
     ("cayley-sgd", None): "Cayley + SGD, b = 8",
     ("riemannian-sgd", "both"): "Riemannian SGD, b = 8, both factors shared",
 }

@@ -140,9 +140,7 @@ class Setup:
         rows = self.task.for_training(self.train_set, self.recipe)
         given = self.task.loss, rows, self.schedule, self.passes, checkpoint, merit
         run = Training(model, optimizers, *given)
-        searches = any(
-            "method" in group and search_of(group) for group in optimizers[0].param_groups
-        )
+        searches = any(map(search_of, optimizers[0].param_groups))
         _log.info(
             f"training {models.count_trainable(model):,} parameters in "
             f"{len(model.targeted_module_names)} adapted layers on {self.passes.device.type}: "

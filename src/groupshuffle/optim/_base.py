@@ -66,7 +66,7 @@ def method_of(group: Group) -> str | None:
 
 
 def _search_state(group: Group) -> dict[str, Any] | str | None:
-    method = group["method"]
+    method = group.get("method")
     return method[1] if isinstance(method, tuple | list) else None
 
 

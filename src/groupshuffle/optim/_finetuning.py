@@ -153,7 +153,7 @@ def start_without_rate(
 
 def found_lr(optimizer: torch.optim.Optimizer) -> float:
     """The blocks' rate before the schedule: the one that was given, or that has been found."""
-    searches = ((group, search_of(group)) for group in optimizer.param_groups if "method" in group)
+    searches = ((group, search_of(group)) for group in optimizer.param_groups)
     group, search = next(((g, s) for g, s in searches if s), (optimizer.param_groups[0], None))
     rate = group.get("initial_lr", group["lr"])
     return float(rate * search.factor if search else rate)
